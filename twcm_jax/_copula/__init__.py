@@ -1,0 +1,1 @@
+"""Copulas on the torus."""

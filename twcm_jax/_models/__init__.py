@@ -1,0 +1,1 @@
+"""Joint models built from a copula and marginals."""
