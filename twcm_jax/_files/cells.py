@@ -8,7 +8,9 @@ _MISSING = frozenset(
     {"na", "n/a", "n.a.", "nan", "-nan", "<na>", "#n/a", "#nv", "null", "none", "missing", "mm"}
     | {"\\n", "nd", "n.d."}
 )
-_TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
+_TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’．，－＋", "--   '.,-+")
+# Accounting formats write a negative number as (1.5) or 1.5-.
+_NEGATIVE = re.compile(r"\((\d[^()]*)\)|(\d[^-]*)-")
 # Spreadsheets keep a number as text by writing '1.5 or ="1.5".
 _WRAPPING = re.compile(r"""^(?:'|=")|(?:['"]| ?[°º]| ?deg)$""")
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
@@ -36,6 +38,8 @@ def readings(cell: str) -> dict[str, float]:
     cell = _WRAPPING.sub("", cell.strip().translate(_TYPOGRAPHY))
     if _INFINITE.fullmatch(cell):
         return dict.fromkeys(_NUMBER, math.inf)
+    if negative := _NEGATIVE.fullmatch(cell):
+        cell = "-" + (negative[1] or negative[2])
     if cell.endswith(","):
         return {}
     return {

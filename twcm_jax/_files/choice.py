@@ -39,12 +39,20 @@ def default_columns(table: Table, by: Sequence[Column], notes: list[str]) -> lis
     """The three columns that the file is evidently about."""
     offered = [column for column in candidates(table) if column not in by]
     angles = [column for column in offered if stated_circular(column)]
-    roles = [names.role(column.name) for column in offered]
+    # These go by name alone, so that a spoilt or empty one is reported, not replaced by another.
+    named = [column for column in table.columns if column not in by]
+    roles = [names.role(column.name) for column in named]
     for description, wanted in _USUAL.items():
         if all(roles.count(role) == 1 for role in wanted):
-            chosen, why = [offered[roles.index(role)] for role in wanted], description
+            chosen, why = [named[roles.index(role)] for role in wanted], description
             break
     else:
+        spoilt = [c for c in named if stated_circular(c) and not (c.label or c.is_numeric())]
+        if spoilt:
+            raise ValueError(
+                f"has too few numbers in {names_of(spoilt)}; correct the file, "
+                f"or set the columns option, from {names_of(offered) or 'none'}"
+            )
         if len(offered) == 3:
             chosen, why = offered, "the only three columns of measurements"
         elif len(angles) == 3:
@@ -66,11 +74,8 @@ def _no_default(table: Table, offered: list[Column], angles: list[Column]) -> st
     kind = "angle" if angles == offered else "numeric column"
     found = ("no column of measurements", f"only one {kind}", f"only two {kind}s")[len(offered)]
     others = [c for c in table.columns if c.is_numeric() and not (c in offered or c.label)]
-    unusable = [c for c in table.columns if stated_circular(c) is not None and not c.is_numeric()]
-    unusable = [column for column in unusable if not column.label]
     return (
         f"has {found}{f' ({names_of(offered)})' if offered else ''}, and the model needs three "
         "variables"
         + (f"; to use another ({names_of(others)}), set the columns option" if others else "")
-        + (f"; most cells of {names_of(unusable)} are not numbers" if unusable else "")
     )

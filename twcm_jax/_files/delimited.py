@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from .cells import is_number
-from .layout import COMMENT, SAMPLE_ROWS, Comment, tabulate
+from .layout import COMMENT, SAMPLE_ROWS, SEARCH_ROWS, Comment, tabulate
 from .source import numbered_lines
 from .table import Row, Table
 
@@ -42,13 +42,17 @@ def read_delimited(text: str, header: int | bool | None, decimal: str | None) ->
 
 def _find_separator(text: str, decimal: str | None) -> tuple[str, int]:
     content = (line for _, line in numbered_lines(text) if line.strip() and not COMMENT.match(line))
-    lines = [line[:20_000] for line in islice(content, SAMPLE_ROWS)]
-    # On a tie the earlier wins, because a comma may be a decimal mark.
-    fits = {separator: _fit(lines, separator) for separator in "\t;|,"}
+    for _ in range(SEARCH_ROWS // SAMPLE_ROWS):
+        lines = [line[:3000] for line in islice(content, SAMPLE_ROWS)]
+        # On a tie the earlier wins, because a comma may be a decimal mark.
+        fits = {separator: _fit(lines, separator) for separator in "\t;|, "}
+        if any(fit.numbers for fit in fits.values()):
+            break
+    spaced = fits.pop(" ")
     if decimal == "," and fits[","].width == 2 and not any('"' in line for line in lines):
         del fits[","]
     best = max(fits, key=lambda separator: fits[separator].numbers)
-    fit, spaced = fits[best], _fit(lines, " ")
+    fit = fits[best]
     # Spaces also occur inside labels, so they need more than a higher count.
     if (
         spaced.numbers >= fit.numbers
@@ -64,9 +68,10 @@ def _fit(lines: list[str], separator: str) -> _Fit:
     glued = 0
     for line in lines:
         cells = next(_reader(iter([line]), separator))
-        others = [cell.split() for cell in cells if not is_number(cell)]
+        # Between commas, "5 120" is more likely the middle of "1,5 120,5" than one number.
+        others = [c for c in cells if not is_number(c) or (separator == "," and " " in c.strip())]
         numbers[len(cells)] += len(cells) - len(others)
-        glued += any(len(parts) > 1 and is_number(parts[-1]) for parts in others)
+        glued += any(len(run) > 1 and all(map(is_number, run)) for run in map(str.split, others))
     width, count = max(numbers.items(), key=lambda item: item[::-1], default=(1, 0))
     return _Fit(
         count, count / max(numbers.total(), 1), width if count else 1, 2 * glued > len(lines)

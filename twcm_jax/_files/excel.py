@@ -14,6 +14,7 @@ from .source import check_bytes, check_cells
 from .table import Row, Table, listing
 
 _WORKBOOK = "an Excel workbook"
+_LAST_ROW = 2**20
 
 
 def read_excel(
@@ -63,18 +64,25 @@ def _numeric_rows(sheet: Any, least: int = 1) -> int:
 def _rows(sheet: Any, decimal: str) -> Iterator[Row]:
     sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
     rows = enumerate(sheet.iter_rows(values_only=True), 1)
-    total = width = 0
+    total = characters = width = 0
     while True:
         with parsing(_WORKBOOK):
             block = list(islice(rows, 200))
         if not block:
             return
-        total += sum(len(values) + 1 for _, values in block)
+        if block[0][0] > _LAST_ROW:
+            raise ValueError(
+                f"is damaged: the sheet {sheet.title!r} has more rows than Excel allows"
+            )
+        total += sum(len(values) for _, values in block)
         check_cells(total)
         # A row stops at its last used cell, which does not make it a short row.
         width = max(width, *(len(values) for _, values in block))
         for number, values in block:
             cells = [_text(value, decimal) for value in values]
+            # Many cells can point to one stored string.
+            characters += sum(map(len, cells))
+            check_bytes(characters, " once expanded")
             if any(map(str.strip, cells)):
                 cells += [""] * (width - len(cells))
                 if marker := COMMENT.match(cells[0]):

@@ -41,7 +41,9 @@ def read_table(
     with naming(path):
         table = _dispatch(Path(path).expanduser(), encoding, decimal, header, sheet, topology)
         if not len(table.rows):
-            raise ValueError("has no complete rows of data")
+            if table.dropped:
+                raise ValueError(f"no row has a cell for each of its {len(table.columns)} columns")
+            raise ValueError("has no rows of data")
     table.decimal = decimal or table.decimal
     ndbc.mark_ndbc(table)
     return table

@@ -8,10 +8,13 @@ from itertools import chain
 import numpy as np
 
 from . import names
-from .cells import is_number, is_text
+from .cells import is_missing, is_number, is_text
+from .source import check_columns
 from .table import Row, Table, collect, tidy
 
+# The layout is judged from the first rows with numbers, which must start within the search.
 SAMPLE_ROWS = 300
+SEARCH_ROWS = 30_000
 # A spreadsheet's error values start with # too, but they are cells of data.
 COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|NAME\?|[A-Z/0]+!|#{3,}[,;\t])#*|//|%+)")
 _SUMMARY = re.compile(
@@ -28,6 +31,7 @@ class _Shape:
     """The usual row of data: its width, and which of its cells are numbers."""
 
     def __init__(self, rows: list[Row]) -> None:
+        check_columns(max((len(cells) for _, cells in rows), default=0))
         found = [(cells, sum(map(is_number, cells))) for _, cells in rows]
         widths: Counter[int] = Counter()
         for cells, count in found:
@@ -59,7 +63,7 @@ class _Shape:
         return texts > numbers and enough and len(cells) >= min(2, self.width)
 
     def is_units(self, cells: list[str]) -> bool:
-        present = [cell for cell in self.measured(cells) if cell.strip("- ")]
+        present = [cell for cell in self.measured(cells) if not is_missing(cell)]
         return 2 * sum(map(names.is_unit, present)) > len(present)
 
 
@@ -73,12 +77,14 @@ def tabulate(rows: Iterable[Row], header: int | bool | None, *, spaced: bool = F
     head: list[Row] = []
     content: list[Row] = []
     first_line = 0 if isinstance(header, bool) or header is None else header
+    numeric_rows = 0
     for row in rows:
         if row[0] >= first_line:
             head.append(row)
             if not isinstance(row[1], Comment):
                 content.append(row)
-            if len(content) == SAMPLE_ROWS:
+                numeric_rows += any(map(is_number, row[1]))
+            if numeric_rows == SAMPLE_ROWS or len(content) == SEARCH_ROWS:
                 break
     if first_line and (not head or head[0][0] != first_line):
         raise ValueError(f"line {first_line} is blank or past the end; correct the header option")
@@ -86,16 +92,16 @@ def tabulate(rows: Iterable[Row], header: int | bool | None, *, spaced: bool = F
     data_line = next((n for n, cells in content if shape.is_data(cells)), content[-1][0])
     above = [row for row in head if row[0] < data_line]
     if header is None:
-        title = _find_header(above, shape, spaced) or _counting_header(content, shape)
+        title = _find_header(above, shape, spaced) or _numeric_header(content, shape)
     else:
         title = None if header is False else head[0] if first_line else content[0]
     below = [row for row in above if title and row[0] > title[0]]
     units = below[0] if below and shape.is_units(below[0][1]) else None
 
-    notes = []
+    notes: list[str] = []
     if title:
         start = (units or title)[0] + 1
-        labels = _fit_header(title, shape, [cells for n, cells in content if n >= data_line])
+        labels = _fit_header(title, shape, [cells for n, cells in content if n >= data_line], notes)
         if title[0] != 1 or isinstance(title[1], Comment) or any(map(is_number, title[1])):
             notes.append(f"Line {title[0]} was taken as the header.")
     else:
@@ -129,22 +135,27 @@ def _find_header(above: list[Row], shape: _Shape, spaced: bool) -> Row | None:
             len(set(measured)) > 1,
             len(cells) >= shape.width,
             not isinstance(cells, Comment),
-            any(names.is_angle(cell) for cell in measured),
+            isinstance(cells, Comment) and any(names.is_angle(cell) for cell in measured),
             number,
         )
 
     return max((row for row in above if fits(row[1])), key=rank, default=None)
 
 
-def _counting_header(content: list[Row], shape: _Shape) -> Row | None:
-    """A first row of 0, 1, 2 above rows with fractions: pandas names an array's columns so."""
+def _numeric_header(content: list[Row], shape: _Shape) -> Row | None:
+    """A first row whose names are numbers: ``0,1,2`` from pandas, or ``date,41002,44013``."""
+    first = [cells[0] for _, cells in content]
+    if names.is_label(first[0]) and not any(map(names.is_label, first[1:])) and len(first) > 1:
+        rest = [cell.strip() for cell in content[0][1][1:]]
+        if len(rest) == shape.width - 1 > 1 and all(map(str.isdecimal, rest)):
+            return content[0]
     cells = [cell for cell in shape.measured(content[0][1]) if cell]
     counts = any(cells == [str(j + base) for j in range(len(cells))] for base in (0, 1))
     fractions = all(re.search("[.,]", "".join(shape.measured(row))) for _, row in content[1:])
     return content[0] if counts and fractions and len(cells) > 1 and len(content) > 1 else None
 
 
-def _fit_header(title: Row, shape: _Shape, data: list[list[str]]) -> list[str]:
+def _fit_header(title: Row, shape: _Shape, data: list[list[str]], notes: list[str]) -> list[str]:
     """One name for each cell of a row."""
     number, cells = title
     short = shape.width - len(cells)
@@ -152,10 +163,11 @@ def _fit_header(title: Row, shape: _Shape, data: list[list[str]]) -> list[str]:
     if short <= 0 or not any(is_number(cell) for row in usual for cell in row[len(cells) :]):
         return cells + [""] * short
     first = [row[0].strip() for row in usual]
-    row_names = all(map(is_text, first)) or (
-        all(map(str.isdecimal, first)) and first == sorted(first, key=lambda s: (len(s), s))
-    )
+    rising = all(map(str.isdecimal, first)) and first == sorted(first, key=lambda s: (len(s), s))
+    # A few measurements may rise by chance.
+    row_names = all(map(is_text, first)) or (rising and (first[0] == "1" or len(first) >= 10))
     if short == 1 and row_names and len(set(first)) == len(first):
+        notes.append("The header is one name short, so the first column was taken as row names.")
         return ["row", *cells]
     raise ValueError(
         f"line {number} has {len(cells)} names but the rows have {shape.width} cells; name every "

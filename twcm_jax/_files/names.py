@@ -30,7 +30,7 @@ _LABEL = (
 )
 _BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _UNIT_CELL = re.compile(
-    r"[(\[].*[)\]]|°.?|deg\w*|rad(?:ians?)?|[cmnk]?m|\w+/\w+|[pnm]?s|sec|h?pa|ft|nmi|kts?|%|å|utc"
+    r"[(\[].*[)\]]|°.?|deg(?:rees?|[stcf])?|rad(?:ians?)?|[cmnk]?m|\w+/\w+|[pnm]?s|sec|h?pa|ft|nmi|kts?|%|å|utc"
     r"|yr|mo|dy|hr|mn|met(?:er|re)s",
     re.IGNORECASE,
 )
@@ -82,7 +82,7 @@ def is_angle(name: str) -> bool | None:
     if not _LINEAR.isdisjoint(found):
         return None if named_angle and {"sin", "cos"}.isdisjoint(found) else False
     # A bare "rad" may be a radius or radiation.
-    in_units = not (_UNITS["degrees"] | {"radians"}).isdisjoint(found) or "(rad)" in name.lower()
+    in_units = (_UNITS["degrees"] | {"radians"}) & set(found) or re.search(r"[(\[]rad[)\]]", name)
     return True if named_angle or in_units else None
 
 

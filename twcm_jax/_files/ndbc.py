@@ -6,7 +6,7 @@ from . import names
 from .source import numbered_lines
 from .table import Table, collect
 
-HEADER = re.compile(r"^ *#? *(YY(?:YY)? +MM +DD +hh\b.*)", re.IGNORECASE | re.MULTILINE)
+HEADER = re.compile(r"^ *(?:# *)?(YY(?:YY)? +MM +DD +hh\b.*)", re.IGNORECASE | re.MULTILINE)
 _TIME = {"YY", "YYYY", "MM", "DD", "HH"}
 _DIRECTIONS = {"WD", "WDIR", "MWD", "GDR"}
 # Each field fills its own width with nines: 99 is a real direction, and 999 a real pressure.

@@ -6,10 +6,8 @@ import math
 import numpy as np
 
 from .extras import parsing
-from .source import check_cells
+from .source import check_cells, check_columns
 from .table import TEXT, Column, Table, tidy
-
-_MAX_COLUMNS = 10_000
 
 
 def read_npy(data: bytes) -> Table:
@@ -25,8 +23,9 @@ def read_npy(data: bytes) -> Table:
     if math.prod(shape) * dtype.itemsize > len(data) - stream.tell():
         raise ValueError(f"is cut short: it holds less than its declared shape {shape}")
     check_cells(math.prod(shape))
-    if len(shape) not in ((1,) if dtype.names else (1, 2)) or math.prod(shape[1:]) > _MAX_COLUMNS:
+    if len(shape) not in ((1,) if dtype.names else (1, 2)):
         raise ValueError(f"holds an array of shape {shape}; save one of shape (rows, columns)")
+    check_columns(math.prod(shape[1:]))
     if 0 in shape:
         raise ValueError("has no data")
     with parsing("a .npy file"):

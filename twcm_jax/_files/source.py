@@ -14,6 +14,7 @@ from .extras import parsing
 
 MAX_BYTES = 512 * 2**20
 MAX_CELLS = 200_000_000
+MAX_COLUMNS = 50_000
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
@@ -42,6 +43,14 @@ def check_bytes(count: int, when: str = "") -> None:
 def check_cells(count: int) -> None:
     if count > MAX_CELLS:
         raise ValueError(f"makes more than the limit of {MAX_CELLS:,} values; thin it out")
+
+
+def check_columns(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise ValueError(
+            f"has {count:,} columns, past the limit of {MAX_COLUMNS:,}; "
+            "each observation should be a row"
+        )
 
 
 def read_bytes(path: Path) -> bytes:
@@ -92,9 +101,14 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
     text = text.rstrip("\x00\x1a")  # Padding, and the end-of-file mark of DOS.
     if "\x00" in text:
         raise ValueError(
-            "is neither text nor a binary format that can be read; save it as CSV, .xlsx or .npy"
+            "holds zero bytes, so it is damaged or in a binary format that cannot be read; "
+            "save it as CSV, .xlsx or .npy"
         )
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), notes
+    if not text or text.isspace():
+        raise ValueError("is empty")
+    # Joined files have a byte-order mark at each join, and pasted text has no-break spaces.
+    text = text.replace("\ufeff", "").replace("\u00a0", " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), notes
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

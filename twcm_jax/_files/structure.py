@@ -44,7 +44,7 @@ def _backbone(model: Any) -> tuple[list[Residue], list[list[list[float]]], bool]
     alternatives = False
     for chain in model:
         for residue in chain:
-            atoms: dict[str | None, list[Any]] = {}
+            atoms: dict[str, list[Any]] = {}
             for atom in residue:
                 atoms.setdefault(atom.name, []).append(atom)
             if not (names := backbone_atoms(residue.name, atoms)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import names
 from .cells import decimal_marks, is_missing, is_number, readings
-from .source import check_cells
+from .source import check_cells, check_columns
 
 TEXT = np.dtypes.StringDType()
 Row = tuple[int, list[str]]
@@ -112,8 +112,8 @@ class Table:
         plain = ~(
             has_underscore | {".": has_comma, ",": has_point}.get(mark, has_comma | has_point)
         )
-        quick = np.where(plain, np.strings.replace(cells, ",", ".") if mark == "," else cells, "")
-        values = np.fromiter(map(_float_or_nan, quick), np.float64, len(cells))
+        values = _floats(np.strings.replace(cells, ",", ".") if mark == "," else cells)
+        values[~plain] = np.nan
         text = np.zeros(len(cells), bool)
         for i in np.flatnonzero(np.isnan(values)).tolist():
             if is_missing(cell := cells[i]):
@@ -158,6 +158,14 @@ class Table:
         return mark
 
 
+def _floats(cells: np.ndarray) -> np.ndarray:
+    try:
+        with np.errstate(over="ignore"):
+            return cells.astype(np.float64)
+    except ValueError:
+        return np.fromiter(map(_float_or_nan, cells), np.float64, len(cells))
+
+
 def _float_or_nan(cell: str) -> float:
     try:
         return float(cell)
@@ -171,11 +179,13 @@ def collect(rows: Iterable[Row], header: Sequence[str], least: int | None = None
     An empty name in the header becomes x1, x2, ... by its position.
     """
     width = len(header)
+    check_columns(width)
     least = width if least is None else least
-    blocks, lines, ragged = [np.empty((0, width), TEXT)], [np.empty(0, np.int64)], []
+    blocks: list[np.ndarray] = [np.empty((0, width), TEXT)]
+    lines, ragged = [np.empty(0, np.int64)], []
     rows, total = iter(rows), 0
     # Blocks become arrays as they are read: Python strings would take four times the memory.
-    while block := list(islice(rows, 20_000 // width + 1)):
+    while block := list(islice(rows, 2000 // width + 1)):
         kept = []
         for number, cells in block:
             if len(cells) != width:
@@ -202,8 +212,8 @@ def collect(rows: Iterable[Row], header: Sequence[str], least: int | None = None
 
 
 def tidy(name: str) -> str:
-    """A name on one line, without control characters."""
-    return "".join(filter(str.isprintable, " ".join(name.split())))
+    """A name on one line, without control characters, and short enough to print."""
+    return "".join(filter(str.isprintable, " ".join(name.split())[:500]))
 
 
 def listing(items: Sequence[str]) -> str:

@@ -54,7 +54,8 @@ def read_trajectory(path: Path, topology: Path) -> Table:
 
 def _backbone(universe: Any) -> tuple[list[Residue], np.ndarray]:
     """The residues, and the indices of their N, CA and C atoms, -1 where absent."""
-    residues, indices = [], []
+    residues: list[Residue] = []
+    indices = []
     for residue in universe.select_atoms("name N CA C").residues:
         # Reversed, so that the first of several alternative locations is the one that stays.
         atoms = dict(zip(residue.atoms.names[::-1], residue.atoms.indices[::-1], strict=True))
@@ -62,6 +63,9 @@ def _backbone(universe: Any) -> tuple[list[Residue], np.ndarray]:
             chain = getattr(residue.atoms[0], "chainID", "").strip() or residue.segid.strip()
             number = f"{residue.resid}{getattr(residue, 'icode', '')}".strip()
             # MDAnalysis calls the segment SYSTEM where the topology has none.
-            residues.append(Residue("" if chain == "SYSTEM" else chain, number, residue.resname))
+            label = Residue("" if chain == "SYSTEM" else chain, number, residue.resname)
+            if residues and residues[-1][:2] == label[:2]:
+                continue  # Another amino acid modelled at the same place.
+            residues.append(label)
             indices.append([atoms.get(name, -1) for name in names])
     return residues, np.array(indices)
