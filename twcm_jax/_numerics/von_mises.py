@@ -1,0 +1,162 @@
+"""Integrals of exp(-κ(1 - cos t)), for any κ ≥ 0, with derivatives of any order.
+
+Every rule here works on [0, reach(κ)], beyond which the integrand is below rounding. That makes one
+fixed set of nodes accurate from κ = 0 to κ = ∞. The results do not depend on the reach, so it is
+held constant under differentiation.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from numpy.polynomial import chebyshev, legendre
+
+from twcm_jax._numerics.arrays import by_precision
+from twcm_jax._numerics.circle import LOG_TAU, PI, versine
+
+
+def _cover(kappa: Array) -> Array:
+    """sin²(reach / 2). The integrand has fallen to e⁻³¹ there, or e⁻¹⁶·⁵ in float32."""
+    half_depth = by_precision(kappa, 16.5, 31.0) / 2
+    return half_depth / jnp.maximum(lax.stop_gradient(kappa), half_depth)
+
+
+def reach(kappa: Array) -> Array:
+    return 2 * jnp.arcsin(jnp.sqrt(_cover(kappa)))
+
+
+def _nodes(values: np.ndarray, like: Array) -> np.ndarray:
+    """Constants along a new leading axis, ready to broadcast against `like`."""
+    return values.astype(like.dtype).reshape(-1, *(1,) * like.ndim)
+
+
+def moments(kappa: Array) -> tuple[Array, Array, Array]:
+    """log(2π e^-κ I₀(κ)), and the mean and variance of 1 - cos t under the normalised integrand.
+
+    The mean is 1 - I₁/I₀, which Bessel functions give only with cancellation: in float32 no digit
+    is left at κ = 10⁷. This is the midpoint rule in s, where sin(t/2) = sin(reach/2) sin s.
+    """
+    count = by_precision(kappa, 12, 22)
+    square = _nodes(np.sin((np.arange(count) + 0.5) * PI / (2 * count)) ** 2, kappa)
+    cover = _cover(kappa)[None]
+    drop = 2 * cover * square
+    weight = jnp.exp(-kappa[None] * drop) * jnp.sqrt(cover * (1 - square) / (1 - cover * square))
+    total = weight.sum(0)
+    mean = (weight * drop).sum(0) / total
+    return LOG_TAU + jnp.log(total / count), mean, (weight * drop**2).sum(0) / total - mean**2
+
+
+@jax.custom_jvp
+def log_normaliser(kappa: Array) -> Array:
+    return moments(kappa)[0]
+
+
+@log_normaliser.defjvp
+def _log_normaliser_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, mean, _ = moments(*primals)
+    return value, -mean * tangents[0]
+
+
+def log_density(angle: Array, kappa: Array) -> Array:
+    return -kappa * versine(angle) - log_normaliser(kappa)
+
+
+def _density(order: int, angle: Array, kappa: Array) -> Array:
+    """The density's derivative of this order in κ."""
+    if order == 0:
+        return jnp.exp(log_density(angle, kappa))
+    return jax.jvp(partial(_density, order - 1, angle), (kappa,), (jnp.ones_like(kappa),))[1]
+
+
+def _quadrature(order: int, angle: Array, kappa: Array) -> Array:
+    """Gauss-Legendre from 0 to each angle: no set-up, so it suits one κ per point."""
+    nodes, weights = legendre.leggauss(by_precision(kappa, 13, 25))
+    points = _nodes((nodes + 1) / 2, angle) * angle[None]
+    kappa = jnp.expand_dims(kappa, range(points.ndim - kappa.ndim))
+    return angle * (_nodes(weights / 2, angle) * _density(order, points, kappa)).sum(0)
+
+
+@cache
+def _series_tables(terms: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in (0, 1), and the matrix that takes an even function's values there to the
+    coefficients of T₁, T₃, ... in its integral from 0.
+    """
+    nodes = np.cos((np.arange(terms) + 0.5) * PI / (2 * terms))
+    coefficients = np.zeros((2 * terms - 1, terms))
+    coefficients[::2] = np.linalg.inv(chebyshev.chebvander(nodes, 2 * terms - 2)[:, ::2])
+    return nodes, chebyshev.chebint(coefficients)[1::2]
+
+
+def _series(order: int, kappa: Array) -> Callable[[Array], Array]:
+    """A Chebyshev series whose coefficients are found once per κ.
+
+    Its variable is s = y √((1 + a) / (1 + a y²)), with y = angle / reach. That stretches the peak
+    over most of [-1, 1], and 26 terms then gain eight digits on a series in y.
+    """
+    nodes, table = _series_tables(by_precision(kappa, 13, 26))
+    end = reach(kappa)
+    a = 2.5 * jnp.sqrt(lax.stop_gradient(kappa) * _cover(kappa) / by_precision(kappa, 8.25, 15.5))
+    s = _nodes(nodes, kappa)
+    shrink = lax.rsqrt(1 + a[None] * (1 - s * s))
+    values = (
+        _density(order, end[None] * s * shrink, kappa[None]) * (end * (1 + a))[None] * shrink**3
+    )
+    coefficients = lax.dot_general(
+        table.astype(kappa.dtype), values, (((1,), (0,)), ((), ())), precision="highest"
+    )
+    terms = jnp.unstack(coefficients)
+
+    def evaluate(angle: Array) -> Array:
+        s = angle * lax.rsqrt((end * end + a * angle * angle) / (1 + a))
+        # Clenshaw's recurrence for odd terms: T₂ₖ₊₃ = 2T₂ T₂ₖ₊₁ - T₂ₖ₋₁.
+        twice_t2 = 4 * s * s - 2
+        current = previous = jnp.zeros_like(s)
+        for term in reversed(terms):
+            current, previous = (
+                lax.add(lax.mul(twice_t2, current), lax.sub(term, previous)),
+                current,
+            )
+        return s * (current - previous)
+
+    return evaluate
+
+
+def integrator(kappa: Array, points: int, order: int = 0) -> Callable[[Array], Array]:
+    """The faster way to integrate the density from 0 to this many angles, each within the reach."""
+    if points >= 16 * kappa.size:
+        return _series(order, kappa)
+    return lambda angle: _quadrature(order, angle, kappa)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
+def _mass(order: int, angle: Array, kappa: Array) -> Array:
+    end = reach(kappa)
+    angle = jnp.clip(angle, -end, end)
+    value = integrator(kappa, angle.size, order)(angle)
+    whole = jnp.sign(angle) * (0.5 if order == 0 else 0)
+    return jnp.where(abs(angle) >= end, whole, jnp.clip(value, -0.5, 0.5) if order == 0 else value)
+
+
+def _mass_jvp(order: int, primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    value = _mass(order, *primals)
+    slopes = (partial(_density, order), partial(_mass, order + 1))
+    parts = [
+        slope(*primals) * tangent
+        for slope, tangent in zip(slopes, tangents, strict=True)
+        if not isinstance(tangent, SymbolicZero)
+    ]
+    return value, sum(parts, jnp.zeros_like(value))
+
+
+_mass.defjvp(_mass_jvp, symbolic_zeros=True)
+
+
+def mass(angle: Array, kappa: Array) -> Array:
+    """The signed integral of the normalised density from 0 to an angle in [-π, π]."""
+    return _mass(0, angle, kappa)
