@@ -1,0 +1,68 @@
+"""The conventions of circular families: periodicity, and where the CDF starts."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twcm_jax._marginals.base import Marginal
+from twcm_jax._numerics.arrays import eps
+from twcm_jax._numerics.circle import PI, TAU, Point, offset, unit, wrap
+from twcm_jax._numerics.roots import find_root
+from twcm_jax._numerics.rows import weighted_sums
+
+
+class CircularMarginal(Marginal):
+    """The base of a family of angles. It has a parameter `loc`, and its formulas are written for
+    the offset from `loc`, in [-π, π].
+    """
+
+    circular = True
+    _symmetric: ClassVar[bool] = False
+    loc: Array
+
+    def _below(self) -> Array | float:
+        """The probability of [loc - π, loc)."""
+        return 0.5 if self._symmetric else -self._cumulative(jnp.full_like(self.loc, -PI))
+
+    def _log_prob(self, x: Array) -> Array:
+        return self._log_density(offset(x, self.loc))
+
+    def _cdf(self, x: Array) -> Array:
+        # loc ± π is one point, whose CDF is 0 whichever way its offset was rounded.
+        angle = offset(x, self.loc)
+        angle = jnp.where(angle > PI - 8 * eps(x), angle - TAU, angle)
+        return _clip_value(self._below() + self._cumulative(angle), 0, 1)
+
+    def _icdf(self, p: Array) -> Array:
+        # Stop short of the cut, where `_cdf` jumps.
+        end = PI - 16 * eps(p)
+        return self.loc + _clip_value(self._quantile(p - self._below()), -end, end)
+
+    def _to_copula(self, x: Array, origin: Array | None = None) -> Array:
+        u = TAU * self._cumulative(offset(x, self.loc))
+        return u if origin is None else u - self._to_copula(origin)
+
+    def _from_copula(self, u: Array, origin: Array | None = None) -> Array:
+        share = (u if origin is None else u + self._to_copula(origin)) / TAU
+        share -= lax.stop_gradient(jnp.floor(share + self._below()))
+        return wrap(self.loc + self._quantile(share))
+
+    def _solve(self, p: Array) -> Array:
+        def evaluate(x: Array) -> tuple[Array, Array]:
+            return self._cumulative(x) - p, jnp.exp(self._log_density(x))
+
+        tail = jnp.minimum(p + self._below(), 1 - p - self._below())
+        guess = jnp.clip(TAU * p, -PI, PI)
+        return find_root(evaluate, guess, -PI, PI, close=eps(p) ** 0.6 * tail, noise=eps(p))
+
+
+def _clip_value(x: Array, lower: float, upper: float) -> Array:
+    """Remove an overshoot that is due to rounding, and leave the derivative alone."""
+    fixed = lax.stop_gradient(x)
+    return jnp.clip(fixed, lower, upper) + (x - fixed)
+
+
+def resultant(x: Array, weights: Array) -> Point:
+    """The weighted mean of e^{ix}."""
+    return Point(*weighted_sums(unit, x, weights))

@@ -1,0 +1,81 @@
+"""The gamma distribution."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from twcm_jax._marginals.base import Estimate
+from twcm_jax._marginals.linear import POSITIVE, LinearMarginal, mean_and_deviation
+from twcm_jax._numerics import gamma
+from twcm_jax._numerics.arrays import ArrayLike, by_precision, eps, tiny
+from twcm_jax._numerics.circle import polynomial
+from twcm_jax._numerics.roots import find_root
+from twcm_jax._numerics.rows import weighted_sums
+
+
+class Gamma(LinearMarginal, name="gamma"):
+    """Density proportional to x^(concentration - 1) exp(-rate x), for x > 0."""
+
+    parameters: ClassVar = {"concentration": "positive", "rate": "positive"}
+    support = POSITIVE
+    concentration: Array
+    rate: Array
+
+    def __init__(self, concentration: ArrayLike, rate: ArrayLike) -> None:
+        super().__init__(concentration, rate)
+
+    def _standard(self, x: Array) -> Array:
+        return jnp.maximum(self.rate * x, tiny(x))
+
+    def _log_density(self, x: Array) -> Array:
+        return gamma.log_density(self.concentration, self._standard(x)) + jnp.log(self.rate)
+
+    def _cumulative(self, x: Array) -> Array:
+        return gamma.lower_gamma(self.concentration, self._standard(x))
+
+    def _solve(self, p: Array) -> Array:
+        # Solve for log x, on the log of the nearer tail: that is concave, and exact far out.
+        a, upper = jnp.broadcast_to(self.concentration, p.shape), p > 0.5
+        target = jnp.log(jnp.where(upper, 1 - p, p))
+
+        def evaluate(y: Array) -> tuple[Array, Array]:
+            x = jnp.exp(y)
+            tail = jnp.log(jnp.where(upper, lax.igammac(a, x), lax.igamma(a, x)))
+            residual = jnp.where(upper, target - tail, tail - target)
+            return residual, jnp.exp(gamma.log_density(a, x) + y - tail)
+
+        # P ≤ xᵃ/Γ(a + 1) bounds the root below; Wilson and Hilferty's cube is close for large a.
+        lowest = jnp.maximum((jnp.log(p) + lax.lgamma(a + 1)) / a, jnp.log(tiny(p)) + 1)
+        cube_root = jnp.maximum(1 - 1 / (9 * a) + ndtri(p) / jnp.sqrt(9 * a), tiny(p))
+        guess = jnp.maximum(lowest, jnp.log(a) + 3 * jnp.log(cube_root))
+        root = find_root(evaluate, guess, lowest, jnp.inf, close=eps(p) ** 0.5)
+        return jnp.exp(root) / self.rate
+
+    def _escaped(self) -> Array:
+        # Beyond this, the log-density is a difference of numbers too large to subtract.
+        return self.concentration > by_precision(self.rate, 1e5, 1e12)
+
+    @classmethod
+    def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
+        mean, _ = mean_and_deviation(x, weights)
+        # log(mean) - mean(log x), as a mean of terms that are never negative.
+        gap = weighted_sums(lambda x: [x / mean - 1 - jnp.log(x / mean)], x, weights)[0]
+        gap = jnp.maximum(gap, eps(x) ** 2)
+
+        def newton(_: int, a: Array) -> Array:
+            # On the reciprocal of the gap, which is nearly linear in a.
+            value, slope = jax.value_and_grad(_log_minus_digamma)(a)
+            return a + (1 - value / gap) * value / slope
+
+        # 1/2a < log a - ψ(a) < 1/a, so this start is within half of the root.
+        a = lax.fori_loop(0, 6, newton, 0.75 / gap)
+        return cls._new(concentration=a, rate=a / mean)._as_estimate()
+
+
+def _log_minus_digamma(a: Array) -> Array:
+    """log a - ψ(a), by its asymptotic series where the two terms cancel."""
+    series = polynomial([0, 1 / 2, 1 / 12, 0, -1 / 120, 0, 1 / 252, 0, -1 / 240], 1 / a)
+    return jnp.where(a > by_precision(a, 5, 30), series, jnp.log(a) - lax.digamma(a))

@@ -1,0 +1,38 @@
+"""The circular uniform distribution."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from twcm_jax._marginals.base import Estimate
+from twcm_jax._marginals.circular import CircularMarginal
+from twcm_jax._numerics.circle import LOG_TAU, TAU
+
+
+class Uniform(CircularMarginal, name="uniform"):
+    """Density 1/2π. It has no parameter: `loc` is 0, and the copula coordinate is the angle."""
+
+    # The zero `loc` is an array so that a uniform has a batch shape and a dtype, like the rest.
+    _fields = ("loc",)
+    _symmetric = True
+
+    def __init__(self) -> None:
+        self._set(loc=jnp.asarray(0.0))
+
+    def _astype(self, dtype: Any) -> Self:
+        # Every method casts first, so this also keeps gradients from moving `loc`.
+        return self._new(loc=jnp.zeros_like(self.loc, dtype))
+
+    def _log_density(self, x: Array) -> Array:
+        return 0 * x - LOG_TAU
+
+    def _cumulative(self, x: Array) -> Array:
+        return x / TAU
+
+    def _quantile(self, p: Array) -> Array:
+        return TAU * p
+
+    @classmethod
+    def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
+        return cls._new(loc=jnp.zeros_like(x[0]))._as_estimate()
