@@ -1,0 +1,53 @@
+"""The loader of the data sets that ship with the package."""
+
+from dataclasses import replace
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from twcm_jax._files.dataset import Dataset
+from twcm_jax._files.reading import read
+
+_PROTEIN = (
+    "pdb_xray_phi_psi_omega.csv",
+    "phi,psi,omega",
+    "Backbone angles from the wwPDB entries 19HC, 1A28, 1HVR, 4E43, 5PTI, 1EJG, 1UBI, 3HSY, 3O21, "
+    "1A8O, 4CUP and 4ZHL, by their depositors (CC0); computed with gemmi.",
+)
+_BUOY = (
+    "ndbc_41002_2018_summer.csv",
+    "wind_dir,wave_dir,wave_height",
+    "NOAA National Data Buoy Center, station 41002, 2018-06-17 to 2018-08-01 (public domain).",
+)
+_SETS = {"protein": _PROTEIN, "helix": _PROTEIN, "buoy": _BUOY}
+
+
+def load_dataset(name: str, columns: Any = None, *, by: Any = None) -> Dataset:
+    """Real data to try, with angles in radians. The first of its `notes` is the data's credit.
+
+    Args:
+        name: "protein" (φ, ψ and ω of 4,187 residues in 12 X-ray structures), "helix" (the 1,905 of
+            those with -100° ≤ φ ≤ -30°, -80° ≤ ψ ≤ 0° and |ω| > 120°), or "buoy" (1,072 hourly wind
+            directions, wave directions and wave heights in metres).
+        columns: other columns than those three. The buoy also has wind_speed, in m/s.
+        by: columns to group by, as in `read`. The proteins have pdb, chain, resnum, resname and
+            next_resname, and the buoy has time_utc.
+    """
+    if name not in _SETS:
+        raise ValueError(f"unknown data set {name!r}; use one of {', '.join(_SETS)}")
+    file, default, credit = _SETS[name]
+    with resources.as_file(resources.files(__package__) / file) as path:
+        data = read(path, columns or default, units="degrees", by=by)
+        data = replace(data, notes=(credit,))
+        return _helices(data, read(path, default, units="degrees")) if name == "helix" else data
+
+
+def _helices(data: Dataset, backbone: Dataset) -> Dataset:
+    phi, psi, omega = np.rad2deg(backbone.values).round(6).T
+    keep = (phi >= -100) & (phi <= -30) & (psi >= -80) & (psi <= 0) & (abs(omega) > 120)
+    data = replace(data, values=data.values[keep], rows=data.rows[keep])
+    if data.group_index is None:
+        return data
+    used, index = np.unique(data.group_index[keep], return_inverse=True)
+    return replace(data, groups=tuple(data.groups[i] for i in used), group_index=index)

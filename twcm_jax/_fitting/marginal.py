@@ -1,0 +1,37 @@
+"""Fit one marginal family on its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from twcm_jax._fitting.driver import run
+from twcm_jax._fitting.inputs import prepare
+from twcm_jax._fitting.result import FitResult
+from twcm_jax._fitting.step import Families, count_params, parse_families
+from twcm_jax._numerics import arrays
+from twcm_jax._numerics.arrays import ArrayLike
+from twcm_jax._numerics.optimize import Solution
+
+
+@dataclass(frozen=True)
+class _Alone:
+    families: Families
+    method = "mle"
+
+    @property
+    def num_params(self) -> int:
+        return count_params(self.families)
+
+    def __call__(self, columns: Sequence[Array], weights: Array) -> Solution:
+        marginal, status = self.families[0]._estimate(columns[0], weights)
+        return Solution(marginal, marginal._mean_log_prob(columns[0], weights), status)
+
+
+def fit_marginal(x: ArrayLike, family: Any, weights: ArrayLike | None = None) -> FitResult:
+    """The weighted MLE of one family, for values of shape (..., n). It behaves as `fit` does."""
+    x = arrays.as_numbers(x, "x")
+    if x.ndim == 0:
+        raise ValueError("x must have shape (..., rows), but is a single number")
+    return run(_Alone(parse_families(family, 1)), prepare(x[..., None], weights, 1))

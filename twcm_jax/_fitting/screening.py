@@ -1,0 +1,115 @@
+"""What can be wrong with a data set. The tests run on NumPy and traced arrays alike."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from twcm_jax._marginals.base import Marginal
+from twcm_jax._numerics.arrays import eps, finite
+from twcm_jax._numerics.circle import PI, TAU
+from twcm_jax._numerics.status import Status
+
+
+class Screened(NamedTuple):
+    columns: tuple[Array, ...]  # rows without weight hold a copy of a row that has some
+    weights: Array  # they sum to 1
+    total: Array  # the sum of the weights given
+    status: Array
+    largest_angle: Array
+
+
+def _bad_weights(weights: Any) -> Any:
+    return ~(finite(weights) & (weights >= 0))
+
+
+def _outside(family: type[Marginal], x: Any) -> Any:
+    return (x <= family.support[0]) | (x >= family.support[1])
+
+
+def _varies(family: type[Marginal], x: Any, first: Any) -> Any:
+    if not family.circular:
+        return x != first
+    turns = (x - first) * (1 / TAU)
+    return abs(turns - turns.round()) > eps(x) * abs(turns)
+
+
+def screen(
+    families: Sequence[type[Marginal]], num_params: int, data: Array, weights: Array
+) -> Screened:
+    """Prepare one data set of shape (n, d) for a fit, and find its worst fault."""
+    live = weights > 0
+    first = data[live.argmax()]
+    columns = jnp.where(live[None], data.T, first[:, None])
+    varies = [_varies(f, x, a) for f, x, a in zip(families, columns, first, strict=True)]
+    lowest, highest = columns.min(1), columns.max(1)
+    ends = jnp.stack([lowest, highest], 1)
+    faults = {
+        Status.CONSTANT_COLUMN: ~jnp.stack(varies).any(1).all(),
+        Status.OUTSIDE_SUPPORT: jnp.stack(list(map(_outside, families, ends))).any(),
+        Status.BAD_VALUES: ~finite(columns).all(),
+        Status.TOO_FEW_ROWS: live.sum() <= num_params,
+        Status.BAD_WEIGHTS: _bad_weights(weights).any(),
+    }
+    status = jnp.zeros_like(weights[0], jnp.int32)
+    for code, found in faults.items():
+        status = jnp.where(found, int(code), status)
+    angles = np.array([[family.circular] for family in families])
+    total = weights.sum()
+    return Screened(
+        tuple(columns), weights / total, total, status, jnp.where(angles, abs(ends), 0).max()
+    )
+
+
+def looks_like_degrees(largest_angle: Any) -> Any:
+    """Beyond three turns is rare in radians, and beyond 720 is rare in degrees."""
+    return (largest_angle > 6 * PI) & (largest_angle <= 720)
+
+
+def require_rows(rows: int, num_params: int) -> None:
+    if rows <= num_params:
+        raise ValueError(
+            f"too few rows: {num_params} parameters need at least {num_params + 1} rows with "
+            f"weight, but there are {rows}"
+        )
+
+
+def explain(
+    families: Sequence[type[Marginal]],
+    num_params: int,
+    data: np.ndarray,
+    weights: np.ndarray,
+    names: Sequence[str] | None,
+) -> None:
+    """Raise for the fault that `screen` would report, and say where it is."""
+    if (bad := _bad_weights(weights)).any():
+        raise ValueError(f"weights must be finite and not negative; see {_rows(bad, weights)}")
+    live = weights > 0
+    require_rows(int(live.sum()), num_params)
+    labels = [
+        f"column {i}" if names is None else f"column {names[i]!r}" for i in range(len(families))
+    ]
+    for label, x in zip(labels, data.T, strict=True):
+        if (bad := live & ~finite(x)).any():
+            raise ValueError(
+                f"{label} holds NaN or infinite values in {_rows(bad, x)}; drop those rows, or "
+                "give them weight 0"
+            )
+    for label, family, x in zip(labels, families, data.T, strict=True):
+        if (bad := live & _outside(family, x)).any():
+            raise ValueError(
+                f"{label} is outside the support ({family.support[0]:g}, {family.support[1]:g}) of "
+                f"the {family.name} family in {_rows(bad, x)}; drop those rows, give them "
+                "weight 0, or choose another family"
+            )
+    for label, family, x in zip(labels, families, data.T, strict=True):
+        if not _varies(family, x[live], x[live.argmax()]).any():
+            raise ValueError(f"{label} is constant: every value is {x[live.argmax()]:g}")
+
+
+def _rows(bad: np.ndarray, values: np.ndarray) -> str:
+    rows = np.flatnonzero(bad)
+    listed = ", ".join(map(str, rows[:8])) + (f" and {len(rows) - 8} more" if len(rows) > 8 else "")
+    return f"row{'s' * (len(rows) > 1)} {listed} (counted from 0; the first is {values[rows[0]]:g})"

@@ -1,0 +1,117 @@
+"""The weighted fitting step, for one data set. Every fit in the package is built on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twcm_jax._copula.twcc import DEPENDENCE
+from twcm_jax._fitting import copula, joint
+from twcm_jax._marginals.base import Marginal, resolve_family
+from twcm_jax._models.twcm import TWCM, parse_origin
+from twcm_jax._numerics.arrays import is_concrete, require_choice
+from twcm_jax._numerics.module import take
+from twcm_jax._numerics.optimize import Solution, best
+from twcm_jax._numerics.rows import weighted_sums
+
+Families = tuple[type[Marginal], ...]
+
+
+def parse_families(marginals: Any, size: int = 3) -> Families:
+    """One family for each column, from names or classes, or from a single one for all."""
+    if isinstance(marginals, str) or not isinstance(marginals, Sequence):
+        marginals = [marginals] * size
+    if len(marginals) != size:
+        raise ValueError(f"marginals must name one family or {size}, but names {len(marginals)}")
+    return tuple(map(resolve_family, marginals))
+
+
+def parse_origins(origin: Any, families: Families) -> tuple[float | None, ...]:
+    """Each column's fixed origin, as a plain number that can key a compiled fit."""
+    origins = parse_origin(origin, [family.circular for family in families])
+    if not is_concrete(origins) or any(o is not None and o.ndim for o in origins):
+        raise ValueError("a fit's origins must be plain numbers, shared by the whole batch")
+    return tuple(None if o is None else float(o) for o in origins)
+
+
+def fit_marginals(
+    families: Families,
+    origins: Sequence[float | None],
+    columns: Sequence[Array],
+    weights: Array,
+    start: TWCM | None = None,
+) -> tuple[Solution, list[Array]]:
+    """The first stage of IFM: a model that still lacks its copula, and the copula coordinates."""
+    fixed = [None if o is None else jnp.full_like(weights[0], o) for o in origins]
+
+    def one(family: type[Marginal], x: Array, origin: Any, start: Any) -> tuple[Solution, Array]:
+        marginal, status = family._estimate(x, weights, start)
+        value = marginal._mean_log_prob(x, weights)
+        return Solution(marginal, value, status), marginal._to_copula(x, origin)
+
+    # Columns of one kind share their code, which cuts the time to compile it.
+    kinds = [(family, origin is None) for family, origin in zip(families, origins, strict=True)]
+    results: list[Any] = [None] * len(families)
+    for kind in dict.fromkeys(kinds):
+        members = [i for i, other in enumerate(kinds) if other == kind]
+        inputs = [(columns[i], fixed[i], start and start.marginals[i]) for i in members]
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *inputs)
+        outputs = jax.vmap(partial(one, kind[0]))(*stacked)
+        for place, i in enumerate(members):
+            results[i] = take(outputs, place)
+    marginals, values, statuses = zip(*(found for found, _ in results), strict=True)
+    model = TWCM._new(copula=None, marginals=marginals, _origins=tuple(fixed))
+    return Solution(model, jnp.stack(values).sum(), jnp.stack(statuses).max()), [
+        u for _, u in results
+    ]
+
+
+def join(margins: Solution, dependence: Solution) -> Solution:
+    """The whole model, from the two stages of IFM."""
+    return Solution(
+        margins.point._replace(copula=dependence.point),
+        margins.value + dependence.value,
+        jnp.maximum(margins.status, dependence.status),
+    )
+
+
+def mean_log_prob(model: Any, columns: Sequence[Array], weights: Array) -> Array:
+    return weighted_sums(lambda x: [model._log_density(x)], columns, weights)[0]
+
+
+@dataclass(frozen=True)
+class Step:
+    """What to fit and how. Equal steps share their compiled code."""
+
+    families: Families
+    dependence: str
+    origins: tuple[float | None, ...]
+    method: str
+
+    @classmethod
+    def parse(cls, marginals: Any, dependence: str, origin: Any, method: str) -> Self:
+        require_choice(dependence, DEPENDENCE, "dependence")
+        require_choice(method, ("ifm", "joint"), "method")
+        families = parse_families(marginals)
+        return cls(families, dependence, parse_origins(origin, families), method)
+
+    @property
+    def num_params(self) -> int:
+        return count_params(self.families) + DEPENDENCE[self.dependence]
+
+    def __call__(self, columns: Sequence[Array], weights: Array) -> Solution:
+        """The fitted TWCM and its mean log-likelihood, for valid rows whose weights sum to 1."""
+        margins, u = fit_marginals(self.families, self.origins, columns, weights)
+        candidates = copula.search(u, weights, self.dependence)
+        if self.method == "ifm":
+            return join(margins, best(candidates))
+        # Moving the marginals can change which chart is best, so every one is followed.
+        return best(lax.map(lambda c: joint.climb(join(margins, c), columns, weights), candidates))
+
+
+def count_params(families: Families) -> int:
+    return sum(len(family.parameters) for family in families)
