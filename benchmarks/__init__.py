@@ -1,0 +1,1 @@
+"""Timings. `make bench` runs them all; `python -m benchmarks.<name>` runs one."""
