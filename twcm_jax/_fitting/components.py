@@ -1,0 +1,163 @@
+"""The M-step for K components, with its guard against collapse. Mixtures and HMMs share it.
+
+A component that shrinks onto tied values has an unbounded likelihood. A density stands for the
+probability of a value's rounding cell, so the guard refuses any update under which density times
+cell width nears 1. That needs no knowledge of the family, or of how the data were rounded.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twcm_jax._copula.twcc import DEPENDENCE, TWCC
+from twcm_jax._fitting import copula, joint
+from twcm_jax._fitting.step import Families, Step, fit_marginals, join
+from twcm_jax._models.twcm import TWCM
+from twcm_jax._numerics.arrays import eps, tiny
+from twcm_jax._numerics.circle import TAU, wrap
+from twcm_jax._numerics.module import select
+from twcm_jax._numerics.optimize import Solution
+from twcm_jax._numerics.status import Status
+
+# A normal reaches this when its standard deviation is half a rounding step.
+_FULLEST_CELL = 0.8
+# The E-step moves the target anyway, so a joint M-step need only go most of the way.
+_JOINT_STEPS = 4
+
+
+class Rows(NamedTuple):
+    """One screened data set."""
+
+    columns: Sequence[Array]
+    weights: Array  # they sum to 1
+    log_cells: Array  # (3, n): the log of each value's distance to the nearest different one
+
+
+class Components(NamedTuple):
+    """K models along a leading axis."""
+
+    model: TWCM
+    log_density: Array  # (K, n): all that an E-step needs
+    status: Array  # (K,): CONVERGED, or COLLAPSED where the last update was refused
+
+
+def measure(families: Families, columns: Sequence[Array], weights: Array) -> Rows:
+    """Find the cells of a data set, once for all its starts and iterations."""
+
+    def cells(x: Array, period: Array, support: Array) -> Array:
+        # 0° and 360° are one value, though they wrap to floats that may differ.
+        slack = 4 * eps(x) * jnp.where(period < jnp.inf, period, abs(x))
+        line = jnp.sort(x)
+        line = jnp.concatenate([line - period, line, line + period])
+        below, above = jnp.searchsorted(line, jnp.stack([x - slack, x + slack]))
+        return jnp.minimum(
+            x - jnp.maximum(line[below - 1], support[0]),
+            jnp.minimum(line[above], support[1]) - x,
+        )
+
+    pairs = zip(families, columns, strict=True)
+    widths = jax.vmap(cells)(
+        jnp.stack([wrap(x) if family.circular else x for family, x in pairs]),
+        jnp.array([TAU if family.circular else jnp.inf for family in families], weights.dtype),
+        jnp.array([family.support for family in families], weights.dtype),
+    )
+    return Rows(columns, weights, jnp.log(widths))
+
+
+def begin(step: Step, rows: Rows, responsibilities: Array) -> Components:
+    """Something for `update` to start from, given responsibilities of shape (K, n): each
+    component's marginals, with no dependence yet.
+    """
+
+    def one(shares: Array) -> Components:
+        weights = _normalise(rows.weights * shares)
+        model = fit_marginals(step.families, step.origins, rows.columns, weights)[0].point
+        zero = jnp.zeros_like(weights[0])
+        flat = TWCC._new(
+            _hub=zero,
+            _signs=zero + jnp.ones(3, zero.dtype),
+            _xi=zero.repeat(max(2, DEPENDENCE[step.dependence])),
+            dependence=step.dependence,
+        )
+        log_density = _margins(model, rows).sum(0)
+        return Components(model._replace(copula=flat), log_density, zero.astype(jnp.int32))
+
+    return jax.vmap(one)(responsibilities)
+
+
+def update(
+    step: Step, rows: Rows, responsibilities: Array, old: Components, search: Array | bool = True
+) -> Components:
+    """Refit each component, from where it is, to its row of `responsibilities` (K, n).
+
+    If `step.method` is "joint", no component's weighted likelihood falls. A component that would
+    collapse keeps its old parameters, and is flagged.
+
+    Args:
+        search: whether to try every hub and choice of signs, which costs several times more than
+            keeping each component's own. It may be traced, and must be true after `begin`.
+    """
+
+    def one(shares: Array, old: Components) -> Components:
+        weights = _normalise(rows.weights * shares)
+        found, u = _refit(step, rows, weights, old.model, search)
+        model, margins = found.point, _margins(found.point, rows)
+        log_density = margins.sum(0)
+        if step.dependence != "independent":
+            log_density += model.copula._log_ratio(u)
+        sound = (
+            (found.status < Status.NOT_FINITE)
+            & jnp.isfinite((weights * log_density).sum())
+            & (jnp.exp((margins + rows.log_cells).max()) < _FULLEST_CELL)
+            & (jnp.where(rows.weights > 0, shares, 0).sum() > step.num_params)
+        )
+        status = jnp.where(sound, int(Status.CONVERGED), int(Status.COLLAPSED))
+        kept = select(sound, (model, log_density), (old.model, old.log_density))
+        return Components(*kept, status.astype(jnp.int32))
+
+    return jax.vmap(one)(responsibilities, old)
+
+
+def _refit(
+    step: Step, rows: Rows, weights: Array, model: TWCM, search: Array | bool
+) -> tuple[Solution, Sequence[Array]]:
+    """The new model, and the rows' copula coordinates under it."""
+    if step.method == "ifm":
+        margins, u = fit_marginals(step.families, step.origins, rows.columns, weights, model)
+        return join(margins, _best_chart(model.copula, u, weights, search)), u
+    dependence = _best_chart(model.copula, model._to_copula(rows.columns), weights, search)
+    value = (weights * _margins(model, rows).sum(0)).sum()
+    start = join(Solution(model, value, jnp.zeros_like(dependence.status)), dependence)
+    found = joint.climb(start, rows.columns, weights, _JOINT_STEPS)
+    return found, found.point._to_copula(rows.columns)
+
+
+def _best_chart(own: TWCC, u: Sequence[Array], weights: Array, search: Array | bool) -> Solution:
+    """Climb from `own` and then, in a search, from independence in every other chart.
+
+    One loop does both, so that the climb is compiled once.
+    """
+    if own.dependence == "independent":
+        return copula.refine(own, u, weights)
+    charts = jnp.asarray(copula.charts(own.dependence), weights.dtype)
+    place = (charts == jnp.append(own._hub, own._signs)[None]).all(1).argmax()
+
+    def attempt(i: Array, best: Solution) -> Solution:
+        chart = charts[(place + i) % len(charts)]
+        start = own._replace(_hub=chart[0], _signs=chart[1:], _xi=jnp.where(i == 0, own._xi, 0))
+        found = copula.refine(start, u, weights)
+        return select((i == 0) | (found.value > best.value), found, best)
+
+    first = Solution(own, jnp.zeros_like(own._hub), jnp.zeros_like(own._hub, jnp.int32))
+    return lax.fori_loop(0, jnp.where(search, len(charts), 1), attempt, first)
+
+
+def _margins(model: TWCM, rows: Rows) -> Array:
+    return jnp.stack([m._log_prob(x) for m, x in zip(model.marginals, rows.columns, strict=True)])
+
+
+def _normalise(weights: Array) -> Array:
+    return weights / jnp.maximum(weights.sum(), tiny(weights))
