@@ -1,5 +1,6 @@
 """The result of any fit."""
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twcm_jax._marginals.base import is_nonparametric
 from twcm_jax._numerics.arrays import is_concrete
 from twcm_jax._numerics.module import Module
 from twcm_jax._numerics.status import REASONS, Status
@@ -23,6 +25,7 @@ class FitResult(Module):
         status: a `Status` code; `reason` puts it in words.
         history: the log-likelihood at each iteration of EM, and None for other fits.
         num_params: the number of continuous parameters. The hub and the signs are not counted.
+            With a nonparametric marginal it is NaN, and so are `aic` and `bic`.
         method: the method that was used.
         columns: the names of the data's columns, if they had any.
     """
@@ -41,8 +44,8 @@ class FitResult(Module):
         raise TypeError("a FitResult comes from a fit, such as twcm_jax.fit")
 
     @property
-    def num_params(self) -> int:
-        return self._estimator.num_params
+    def num_params(self) -> Any:
+        return math.nan if is_nonparametric(self.model) else self._estimator.num_params
 
     @property
     def method(self) -> str:
@@ -83,16 +86,18 @@ class FitResult(Module):
     def _table(self) -> str:
         outcome = "converged" if self.converged else f"NOT CONVERGED: {self.reason}"
         if self.converged and self.at_boundary:
-            outcome += ", on the edge of a marginal's family"
+            outcome += ", on the edge of its family"
         (size,) = self.model.event_shape or (1,)
         names = self.columns or [f"x{i + 1}" for i in range(size)]
+        criteria = f"AIC {self.aic:.2f}, BIC {self.bic:.2f}, {self.num_params:g} parameters"
+        if is_nonparametric(self.model):
+            criteria = "nonparametric, so no AIC or BIC"
         return "\n".join(
             [
                 f"{type(self.model).__name__} fit ({self.method}) to {self.num_obs:.10g} rows: "
                 + outcome,
                 table(self.model._describe(names), indent=2),
-                f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, "
-                f"BIC {self.bic:.2f}, {self.num_params:g} parameters",
+                f"log-likelihood {self.log_likelihood:.2f}, {criteria}",
             ]
         )
 
@@ -106,9 +111,10 @@ class FitResult(Module):
                 [index, f"{figures[0][i]:.10g}", *(f"{a[i]:.2f}" for a in figures[1:]), reason]
             )
         counts = Counter(reasons)
+        size = f"{self.num_params:g} parameters each"
         lines = [
             f"{type(self.model).__name__} fits ({self.method}) of batch shape {shape}, "
-            f"{self.num_params:g} parameters each: "
+            f"{'nonparametric' if is_nonparametric(self.model) else size}: "
             f"{counts.pop('converged', 0)} of {len(reasons)} converged",
             table(rows, indent=2, right=range(5)),
             *([f"  ... and {len(reasons) - shown} more"] if len(reasons) > shown else []),

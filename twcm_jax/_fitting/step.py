@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from twcm_jax._copula.twcc import DEPENDENCE
 from twcm_jax._fitting import copula, joint
-from twcm_jax._marginals.base import Marginal, resolve_family
+from twcm_jax._marginals.base import Marginal, is_nonparametric, resolve_family
 from twcm_jax._models.twcm import TWCM, parse_origin
 from twcm_jax._numerics.arrays import is_concrete, require_choice
 from twcm_jax._numerics.module import take
@@ -51,7 +51,7 @@ def fit_marginals(
     def one(family: type[Marginal], x: Array, origin: Any, start: Any) -> tuple[Solution, Array]:
         marginal, status = family._estimate(x, weights, start)
         value = marginal._mean_log_prob(x, weights)
-        return Solution(marginal, value, status), marginal._to_copula(x, origin)
+        return Solution(marginal, value, status), marginal._pseudo_observations(x, weights, origin)
 
     # Columns of one kind share their code, which cuts the time to compile it.
     kinds = [(family, origin is None) for family, origin in zip(families, origins, strict=True)]
@@ -83,6 +83,13 @@ def mean_log_prob(model: Any, columns: Sequence[Array], weights: Array) -> Array
     return weighted_sums(lambda x: [model._log_density(x)], columns, weights)[0]
 
 
+def rescore(found: Solution, columns: Sequence[Array], weights: Array) -> Solution:
+    """Give a joined model its own likelihood, where its copula was fitted to ranks."""
+    if not is_nonparametric(found.point):
+        return found
+    return found._replace(value=mean_log_prob(found.point, columns, weights))
+
+
 @dataclass(frozen=True)
 class Step:
     """What to fit and how. Equal steps share their compiled code."""
@@ -93,24 +100,34 @@ class Step:
     method: str
 
     @classmethod
-    def parse(cls, marginals: Any, dependence: str, origin: Any, method: str) -> Self:
+    def parse(
+        cls, marginals: Any, dependence: str, origin: Any, method: str, size: int = 3
+    ) -> Self:
         require_choice(dependence, DEPENDENCE, "dependence")
         require_choice(method, ("ifm", "joint"), "method")
-        families = parse_families(marginals)
+        families = parse_families(marginals, size)
         return cls(families, dependence, parse_origins(origin, families), method)
 
     @property
     def num_params(self) -> int:
         return count_params(self.families) + DEPENDENCE[self.dependence]
 
+    def search(self, u: Sequence[Array], weights: Array) -> Solution:
+        """The best copula of each discrete choice, along a leading axis."""
+        return copula.search(u, weights, self.dependence)
+
     def __call__(self, columns: Sequence[Array], weights: Array) -> Solution:
         """The fitted TWCM and its mean log-likelihood, for valid rows whose weights sum to 1."""
         margins, u = fit_marginals(self.families, self.origins, columns, weights)
-        candidates = copula.search(u, weights, self.dependence)
+        candidates = self.search(u, weights)
+
+        def whole(dependence: Solution) -> Solution:
+            return rescore(join(margins, dependence), columns, weights)
+
         if self.method == "ifm":
-            return join(margins, best(candidates))
+            return whole(best(candidates))
         # Moving the marginals can change which chart is best, so every one is followed.
-        return best(lax.map(lambda c: joint.climb(join(margins, c), columns, weights), candidates))
+        return best(lax.map(lambda c: joint.climb(whole(c), columns, weights), candidates))
 
 
 def count_params(families: Families) -> int:

@@ -4,6 +4,7 @@ from twcm_jax._marginals import (  # noqa: F401
     cardioid,
     gamma,
     kato_jones,
+    nonparametric,
     normal,
     uniform,
     von_mises,

@@ -34,6 +34,7 @@ class Marginal(Distribution):
     """Each parameter's name, and the name of its range in `DOMAINS`."""
     support: ClassVar[tuple[float, float]] = (-float("inf"), float("inf"))
     """The open interval of values that the family accepts."""
+    _nonparametric: ClassVar[bool] = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         for parameter, domain in cls.parameters.items():
@@ -130,6 +131,10 @@ class Marginal(Distribution):
         """The inverse of `_to_copula`, for u in [0, 2π]."""
         raise NotImplementedError
 
+    def _pseudo_observations(self, x: Array, weights: Array, origin: Array | None) -> Array:
+        """The coordinates to fit a copula to, given the values that this marginal was fitted to."""
+        return self._to_copula(x, origin)
+
     def _circular(self) -> bool:
         return self.circular
 
@@ -185,6 +190,12 @@ def _implicit_quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The floor keeps the slope finite at a point where the density underflows.
     floor = -arrays.by_precision(x, 40.0, 350.0)
     return x, (tangents[1] - drift) * lax.exp(-jnp.maximum(primals[0]._log_density(x), floor))
+
+
+def is_nonparametric(model: Any) -> bool:
+    """Whether a model holds a marginal that has no fixed number of parameters."""
+    parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Marginal))
+    return any(isinstance(part, Marginal) and part._nonparametric for part in parts)
 
 
 def resolve_family(family: Any) -> type[Marginal]:

@@ -1,0 +1,166 @@
+"""Marginals that assume no family.
+
+A simple law with CDF F₀ maps the values into [0, 1], and spreads out the part where they lie. A
+kernel estimate there, with CDF G, is held as a spline of fixed size. The marginal's CDF is G ∘ F₀.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from twcm_jax._marginals.base import Estimate, Marginal
+from twcm_jax._marginals.circular import CircularMarginal, resultant
+from twcm_jax._marginals.linear import LinearMarginal
+from twcm_jax._marginals.normal import Normal
+from twcm_jax._marginals.smoothing import mid_ranks, smooth
+from twcm_jax._numerics import poisson, spline
+from twcm_jax._numerics.arrays import by_precision, eps, tiny
+from twcm_jax._numerics.circle import LOG_TAU, TAU, Point, offset, unit, versine, wrap
+from twcm_jax._numerics.distribution import show
+from twcm_jax._numerics.status import Status
+
+
+class _Nonparametric(Marginal):
+    _nonparametric = True
+    loc: Array
+    _scale: Array
+    _masses: Array
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError(
+            f"a {type(self).__name__} comes from data: fit_marginal(x, {self.name!r}).model"
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(loc={show(self.loc)})"
+
+    def _describe(self, names: Sequence[str]) -> list[list[str]]:
+        return [[names[0], self.name, f"loc {show(self.loc)}"]]
+
+    def _pilot(self, x: Array) -> tuple[Array, Array]:
+        """F₀ and the log of its density."""
+        raise NotImplementedError
+
+    def _log_density(self, x: Array) -> Array:
+        q, log_slope = self._pilot(x)
+        return log_slope + jnp.log(spline.evaluate(self._masses, self.circular, q)[1])
+
+    def _cumulative(self, x: Array) -> Array:
+        return spline.evaluate(self._masses, self.circular, self._pilot(x)[0])[0]
+
+    def _level(self, p: Array) -> Array:
+        """The F₀ at which the CDF is `p`."""
+        return spline.quantile(self._masses, self.circular, p + jnp.zeros_like(self.loc))
+
+    def _smoothed(self, x: Array, weights: Array, tied: Array) -> Estimate:
+        masses = smooth(self._pilot(x)[0], weights, tied, self.circular)
+        # A mixture's component can close in on one value, and then there is nothing to smooth.
+        status = jnp.where(jnp.isfinite(masses).all(), Status.CONVERGED, Status.NOT_FINITE)
+        status = jnp.where(tied.max() > 1 - eps(x) ** 0.75, Status.BOUNDARY, status)
+        return Estimate(self._replace(_masses=masses), status.astype(jnp.int32))
+
+
+class CircularNonparametric(_Nonparametric, CircularMarginal, name="circular_nonparametric"):
+    """A smooth density estimate for an angle. `loc` is the sample's mean direction.
+
+    It comes from a fit, such as `fit_marginal(x, "circular_nonparametric")`. A copula fitted with
+    it is fitted to the ranks, counted round the circle from the origin.
+    """
+
+    _fields = ("loc", "_scale", "_masses")
+
+    def _xi(self) -> Point:
+        """F₀ is the wrapped Cauchy law that magnifies the angles near `loc` by 1 / scale."""
+        return Point((1 / self._scale - self._scale) / 2, jnp.zeros_like(self._scale))
+
+    def _pilot(self, x: Array) -> tuple[Array, Array]:
+        log_slope = -jnp.log(poisson.denominator(self._xi(), unit(x)).x) - LOG_TAU
+        return 0.5 + poisson.mass(self._xi(), x), log_slope
+
+    def _below(self) -> Array:
+        return spline.evaluate(self._masses, True, jnp.full_like(self.loc, 0.5))[0]
+
+    def _cumulative(self, x: Array) -> Array:
+        return super()._cumulative(x) - self._below()
+
+    def _quantile(self, p: Array) -> Array:
+        return poisson.angle_of_mass(self._xi(), self._level(p + self._below()) - 0.5)
+
+    def _pseudo_observations(self, x: Array, weights: Array, origin: Array | None) -> Array:
+        turns = _turns(x)
+        ranks, tied = mid_ranks(turns, weights)
+        # The origin's own rank is interpolated between the values on either side of it. Otherwise
+        # it would be off by up to half a tie, and turn every coordinate by that much.
+        ahead = (turns - _turns(self.loc if origin is None else origin)) % 1
+        after = jnp.where(weights > 0, ahead, 2).argmin()
+        before = jnp.where(weights > 0, ahead, -1).argmax()
+        share = ahead[after] / (ahead[after] + 1 - ahead[before])
+        return TAU * (ranks - ranks[after] + share * (tied[after] + tied[before]) / 2)
+
+    @classmethod
+    def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
+        loc = wrap(resultant(x, weights).polar()[1])
+        angles = offset(x, loc)
+        # A moment, unlike a robust scale, leaves room on the grid for a small and distant cluster.
+        scale = jnp.clip(jnp.sqrt(2 * (weights * versine(angles)).sum()), eps(x), 1)
+        pilot = cls._new(loc=loc, _scale=scale, _masses=None)
+        return pilot._smoothed(angles, weights, mid_ranks(_turns(x), weights)[1])
+
+
+def _turns(x: Array) -> Array:
+    """Angles as turns in [0, 1), with the last bits rounded off so that 0 ties with 2π."""
+    steps = by_precision(x, 2.0**21, 2.0**46)
+    return jnp.round(x * (steps / TAU)) / steps % 1
+
+
+class LinearNonparametric(_Nonparametric, LinearMarginal, name="linear_nonparametric"):
+    """A smooth density estimate on the whole line. `loc` is a trimmed mean of the sample.
+
+    It comes from a fit, such as `fit_marginal(x, "linear_nonparametric")`. A copula fitted with it
+    is fitted to the ranks.
+    """
+
+    _fields = ("loc", "_scale", "_middle", "_spread", "_masses")
+    _middle: Array
+    _spread: Array
+
+    def _normal(self) -> Normal:
+        """F₀ is this law for asinh((x - loc) / scale), which draws in a long tail."""
+        return Normal._new(loc=self._middle, scale=self._spread)
+
+    def _pilot(self, x: Array) -> tuple[Array, Array]:
+        y = jnp.arcsinh((x - self.loc) / self._scale)
+        log_stretch = jnp.logaddexp(y, -y) + jnp.log(self._scale / 2)
+        return self._normal()._cumulative(y), self._normal()._log_density(y) - log_stretch
+
+    def _cumulative(self, x: Array) -> Array:
+        return jnp.clip(super()._cumulative(x), 0, 1)
+
+    def _quantile(self, p: Array) -> Array:
+        y = self._normal()._quantile(jnp.clip(self._level(p), tiny(p), 1 - eps(p)))
+        return self.loc + self._scale * jnp.sinh(y)
+
+    def _pseudo_observations(self, x: Array, weights: Array, origin: Array | None) -> Array:
+        return TAU * mid_ranks(x, weights)[0]
+
+    @classmethod
+    def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
+        ranks, tied = mid_ranks(x, weights)
+        # Weights that fade to nothing at the outer deciles. The scale is about 1.3σ for a normal.
+        core = weights * jnp.maximum(ranks * (1 - ranks) - 0.09, 0)
+        loc = (core * x).sum() / core.sum()
+        deviations = abs(x - loc)
+        scale = 3 * (core * deviations).sum() / core.sum()
+        # One value may hold the whole core.
+        scale = jnp.where(tied.max() < 0.5, scale, (weights * deviations).sum())
+        scale = jnp.maximum(scale, eps(x) * abs(loc) + tiny(x) ** 0.5)
+        x = jnp.where(weights > 0, x, loc)
+        low, high = (jnp.arcsinh((end - loc) / scale) for end in (x.min(), x.max()))
+        # Every value lies within two standard deviations, where the grid is still fine.
+        spread = jnp.maximum(high - low, eps(x)) / 4
+        pilot = cls._new(
+            loc=loc, _scale=scale, _middle=(low + high) / 2, _spread=spread, _masses=None
+        )
+        return pilot._smoothed(x, weights, tied)
