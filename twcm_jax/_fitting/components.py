@@ -68,12 +68,13 @@ def measure(families: Families, columns: Sequence[Array], weights: Array) -> Row
 
 
 def begin(step: Step, rows: Rows, responsibilities: Array) -> Components:
-    """Something for `update` to start from, given responsibilities of shape (K, n): each
-    component's marginals, with no dependence yet.
+    """Something for `update` to start from, given responsibilities of shape (K, n): rough
+    marginals for each component, with no dependence yet.
     """
 
     def one(shares: Array) -> Components:
-        weights = _normalise(rows.weights * shares)
+        # Half the weight goes to the whole data set, so that no component begins collapsed.
+        weights = (_normalise(rows.weights * shares) + rows.weights) / 2
         model = fit_marginals(step.families, step.origins, rows.columns, weights)[0].point
         zero = jnp.zeros_like(weights[0])
         flat = TWCC._new(

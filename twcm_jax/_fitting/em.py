@@ -2,7 +2,7 @@
 
 The starts advance in rounds. One that cannot catch the leader at its present pace rests, and wakes
 again if the leader collapses. Each iteration carries momentum, which is applied to the
-responsibilities: those need no care over angles or hubs, and any M-step on them gives a valid model.
+responsibilities: they need no care over angles or hubs, and an M-step on any gives a valid model.
 """
 
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ _RUNNING = -1
 _ROUND = 6  # iterations
 _HORIZON = 10  # the rounds that a start is given, at its last round's gain, to catch the leader
 _CALM = 3  # iterations in a row without change, which mark convergence
+_GRACE = 8  # iterations in a row for which the guard may hold a component before it counts as lost
 _PATIENCE = 40  # iterations without a new best, after which an IFM run is falling or cycling
 
 
@@ -42,6 +43,7 @@ class Run(NamedTuple):
     steps: Array
     calm: Array
     stale: Array
+    held: Array
     pace: Array  # the gain of the last round
     status: Array
 
@@ -99,7 +101,7 @@ class Race:
         zero = jnp.zeros_like(value, jnp.int32)
         return Run(
             parts, shares, jnp.zeros_like(shares), zero, value, mixture, value,
-            value.repeat(self.max_steps), zero, zero, zero, jnp.full_like(value, jnp.inf),
+            value.repeat(self.max_steps), zero, zero, zero, zero, jnp.full_like(value, jnp.inf),
             zero + _RUNNING,
         )  # fmt: skip
 
@@ -114,16 +116,17 @@ class Race:
         target = jnp.maximum(old.shares + momentum * old.drift, old.shares / 2)
         # Hubs settle early. They are searched ever more rarely, and once more before stopping.
         search = (old.steps == 0) | (old.calm == _CALM - 1)
-        search |= (old.steps >= 4) & (old.steps & (old.steps - 1) == 0)
+        search |= (old.steps == 4 ** jnp.arange(1, 6)).any()
         parts = components.update(self.step, self.rows, self._filled(target), old.parts, search)
         log_weights = self._log_weights(target)
         shares, value = self._expect(log_weights, parts.log_density)
 
         slack = jnp.maximum(self.tolerance, 4 * eps(value) * (1 + abs(value)))
-        collapsed = ((parts.status > 0) & self._in_use(shares)).any() | ~jnp.isfinite(value)
+        guarded = ((parts.status > 0) & self._in_use(shares)).any() | ~jnp.isfinite(value)
+        held = jnp.where(guarded, old.held + 1, 0)
         plain, falls = old.streak == 0, value < old.value
         # What momentum spoils is done again without it. A plain joint step falls only by rounding.
-        refuse = collapsed | (falls & (~plain | (self.step.method == "joint")))
+        refuse = ~jnp.isfinite(value) | (falls & (~plain | (self.step.method == "joint")))
         calm = jnp.where((abs(value - old.value) < slack) | (refuse & plain), old.calm + 1, 0)
         stale = jnp.where(~refuse & (value > old.best_value + slack), 0, old.stale + 1)
         better = ~refuse & (value > old.best_value)
@@ -133,11 +136,12 @@ class Race:
 
         status = jnp.where(old.steps + 1 >= self.max_steps, int(Status.MAX_STEPS), old.status)
         status = jnp.where((calm >= _CALM) | (stale >= _PATIENCE), int(Status.CONVERGED), status)
+        lost = guarded & ((held >= _GRACE) | (status != _RUNNING))
         return Run(
             parts,
             shares,
             shares - old.shares,
-            jnp.where(refuse | falls | (old.steps == 0), 0, old.streak + 1),
+            jnp.where(refuse | falls | guarded | (old.steps == 0), 0, old.streak + 1),
             value,
             select(better, Mixture._new(log_weights=log_weights, components=parts.model), old.best),
             jnp.where(better, value, old.best_value),
@@ -145,8 +149,9 @@ class Race:
             old.steps + 1,
             calm,
             stale,
+            held,
             old.pace,
-            jnp.where(collapsed & plain, int(Status.COLLAPSED), status),
+            jnp.where(lost, int(Status.COLLAPSED), status),
         )
 
     def _expect(self, log_weights: Array, log_density: Array) -> tuple[Array, Array]:
