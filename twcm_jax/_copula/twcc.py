@@ -13,7 +13,9 @@ from twcm_jax._copula import hub as formulas
 from twcm_jax._copula import unconstrained
 from twcm_jax._copula.base import Copula
 from twcm_jax._copula.hub import Spokes, from_hub_order, to_hub_order
+from twcm_jax._copula.joint import Given
 from twcm_jax._copula.rho import check_rho, from_rho, to_rho
+from twcm_jax._copula.univariate import Kernel
 from twcm_jax._numerics import arrays, poisson
 from twcm_jax._numerics.arrays import ArrayLike, Shape, stack, unstack
 from twcm_jax._numerics.circle import TAU, Point, unit, wrap
@@ -212,16 +214,41 @@ class TWCC(Copula):
     def _log_ratio(self, u: Sequence[Array]) -> Array:
         return formulas.log_ratio(self._spokes(), self._offsets(u))
 
+    def _obstacle(self) -> None:
+        return None
+
+    def _univariate(self, variable: int, given: Given) -> Kernel:
+        zero = jnp.zeros_like(self._hub)
+        v = self._reflect([given.get(i, zero) for i in range(3)])
+        if len(given) == 2:
+            # Which formula applies depends on the hub, which may be traced.
+            (h, j, k), spokes = to_hub_order(self.hub, v), self._spokes()
+            laws = (
+                formulas.hub_given_spokes(spokes, (unit(j), unit(k))),
+                formulas.second_given_first(spokes[::-1], unit(k - h)).times(unit(h)),
+                formulas.second_given_first(spokes, unit(j - h)).times(unit(h)),
+            )
+            law = from_hub_order(self.hub, laws)[variable]
+        elif given:
+            (other,) = given
+            pair = self._pairs()[variable + other - 1]
+            law = (pair if variable > other else pair.conj()).times(unit(v[other]))
+        else:
+            law = Point(0 * self._xi[..., 0], zero)
+        return Kernel._of(Point(law.x, self._reflect([law.y] * 3)[variable]))
+
     def _draw(self, key: Array, shape: Shape) -> Sequence[Array]:
+        return self._draw_from(key, shape, (0.0,) * 3)
+
+    def _draw_from(self, key: Array, shape: Shape, cuts: Sequence[Any]) -> Sequence[Array]:
         # The inverse Rosenblatt transform. Each conditional is turned to face its given angle and
-        # then inverted from 0. Adding an offset to the hub instead would make draws jump at 2π.
+        # then inverted from its cut. Adding an offset to the hub instead would make draws jump.
         p = arrays.open_uniform(key, (3, *shape), self._xi.dtype)
-        spokes, h = self._spokes(), TAU * p[0]
-        facing = unit(h)
-        j = poisson.angle_of_mass(spokes[0].times(facing), p[1])
-        k = poisson.angle_of_mass(
-            formulas.second_given_first(spokes, unit(j - h)).times(facing), p[2]
-        )
+        h, j, k = to_hub_order(self.hub, self._reflect([jnp.asarray(c, p.dtype) for c in cuts]))
+        spokes, h = self._spokes(), h + TAU * p[0]
+        j = j + poisson.angle_of_mass(spokes[0].times(unit(h - j)), p[1])
+        last = formulas.second_given_first(spokes, unit(j - h))
+        k = k + poisson.angle_of_mass(last.times(unit(h - k)), p[2])
         v = from_hub_order(self.hub, (h, j, k))
         return [jnp.where(u < 0, u + TAU, u) for u in self._reflect(v)]
 

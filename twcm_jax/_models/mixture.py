@@ -1,19 +1,24 @@
 """A finite mixture."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from twcm_jax._copula.joint import Given, Joint
+from twcm_jax._copula.univariate import Univariate, short_of_pi
+from twcm_jax._models.transport import follow_weights
 from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape
+from twcm_jax._numerics.circle import PI, TAU
 from twcm_jax._numerics.distribution import Distribution, show
 from twcm_jax._numerics.module import stack_modules
+from twcm_jax._numerics.roots import find_root
 
 
-class Mixture(Distribution):
+class Mixture(Joint):
     """The density Σ wₖ fₖ(x).
 
     Args:
@@ -76,8 +81,9 @@ class Mixture(Distribution):
         return self._call(Mixture._responsibilities, self._points(x))
 
     def labels(self, x: ArrayLike) -> Array:
-        """Each point's most probable component."""
-        return self.responsibilities(x).argmax(-1)
+        """Each point's most probable component, or -1 where no component can give it."""
+        shares = self.responsibilities(x)
+        return jnp.where(jnp.isnan(shares[..., 0]), -1, shares.argmax(-1))
 
     def __repr__(self) -> str:
         weights = show(self.weights if isinstance(self.log_weights, Array) else self.log_weights)
@@ -93,10 +99,13 @@ class Mixture(Distribution):
     def _circular(self) -> Any:
         return self.components._circular()
 
+    def _each(self, function: Callable[[Array, Any], Any], axis: int = 0) -> Any:
+        """`function(log wₖ, fₖ)`, by default along a first axis: a last one would not vectorise."""
+        return jax.vmap(function, len(self.batch_shape), axis)(self.log_weights, self.components)
+
     def _terms(self, x: Array) -> Array:
-        """log wₖ fₖ(x), along a first axis: a short last axis would not vectorise."""
-        rank = len(self.batch_shape)
-        return jax.vmap(lambda w, f: w + f._log_prob(x), rank)(self.log_weights, self.components)
+        """log wₖ fₖ(x), along a first axis."""
+        return self._each(lambda w, f: w + f._log_prob(x))
 
     def _log_prob(self, x: Array) -> Array:
         return jax.nn.logsumexp(self._terms(x), axis=0)
@@ -105,15 +114,45 @@ class Mixture(Distribution):
         return jnp.moveaxis(jax.nn.softmax(self._terms(x), axis=0), 0, -1)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        # Each draw depends smoothly on its own component. The choice of component has no gradient.
         choice_key, key = jax.random.split(key)
-        rank = len(self.batch_shape)
         labels = jax.random.categorical(choice_key, self.log_weights, shape=shape)
-        chosen = jax.vmap(lambda f: f._with_rank(len(shape))._sample(key, shape), rank)(
-            self.components
-        )
-        index = jnp.expand_dims(labels, (0, *range(-len(self.event_shape), 0)))
-        return jnp.take_along_axis(chosen, index, axis=0)[0]
+        chosen = self._each(lambda _, f: f._with_rank(len(shape))._sample(key, shape))
+        axes = (0, *range(-len(self.event_shape), 0))
+        broken = jnp.broadcast_to(jnp.isnan(self.log_weights).any(-1), shape)
+        x = jnp.take_along_axis(chosen, jnp.expand_dims(labels, axes), axis=0)
+        x = jnp.where(jnp.expand_dims(broken, axes), jnp.nan, x)[0]
+        has_cdfs = isinstance(self, Univariate) or not self._obstacle()
+        return follow_weights(self, x) if has_cdfs else x
+
+    def _obstacle(self) -> str | None:
+        if isinstance(self.components, Joint):
+            return self.components._obstacle()
+        return f"a mixture of {type(self.components).__name__}"
+
+    def _support(self, variable: int) -> tuple[float, float]:
+        return self.components._support(variable)
+
+    def _reweighted(self, given: Given) -> Array:
+        """The log-probability of each component, once some values are known."""
+        if not given:
+            return self.log_weights
+
+        def term(log_weight: Array, component: Joint) -> tuple[Array, Array]:
+            log = component._log_marginal(given)
+            return log_weight + jnp.zeros_like(log), log
+
+        prior, log = self._each(term)
+        # A value outside the support favours no component.
+        log = jnp.where(jnp.isneginf(log).all(0, keepdims=True), 0, log)
+        return jnp.moveaxis(jax.nn.log_softmax(prior + log, axis=0), 0, -1)
+
+    def _univariate(self, variable: int, given: Given) -> "UnivariateMixture":
+        laws = self._each(lambda _, f: f._univariate(variable, given), len(self.batch_shape))
+        return UnivariateMixture._new(log_weights=self._reweighted(given), components=laws)
+
+    def _bivariate(self, variables: tuple[int, ...], given: Given) -> "Mixture":
+        laws = self._each(lambda _, f: f._bivariate(variables, given), len(self.batch_shape))
+        return Mixture._new(log_weights=self._reweighted(given), components=laws)
 
     def _to_free(self) -> Array:
         each = jax.vmap(lambda component: component._to_free())(self.components)
@@ -132,3 +171,42 @@ class Mixture(Distribution):
 
     def _on_edge(self) -> Array:
         return self.components._on_edge().any(-1)
+
+
+class UnivariateMixture(Mixture, Univariate):
+    """One variable of a mixture, perhaps given others. An angle's CDF starts at -π."""
+
+    def _wound(self, x: Array) -> Array:
+        def term(log_weight: Array, law: Univariate) -> Array:
+            start = law._wound(jnp.full_like(log_weight, -PI)) if self.circular else 0
+            return jnp.exp(log_weight) * (law._wound(x) - start)
+
+        return self._each(term).sum(0)
+
+    def _cdf(self, x: Array) -> Array:
+        return super()._cdf(x) if self.circular else jnp.minimum(self._wound(x), 1)
+
+    def _icdf(self, p: Array) -> Array:
+        p = p + jnp.zeros_like(self.log_weights[..., 0])
+        end = (p == 0) | (p == 1)
+        if self.circular:
+            guess, lower, upper, noise = TAU * p - PI, -PI, PI, 2 * arrays.eps(p)
+        else:
+            # The quantile lies among the components' own, which agree at the support's ends.
+            each = lax.stop_gradient(self)._each(lambda _, f: f._icdf(lax.stop_gradient(p)))
+            guess, lower, upper, noise = each.mean(0), each.min(0), each.max(0), 0.0
+        guess = lax.stop_gradient(guess)
+
+        def solve(residual: Callable[[Array], Array], first: Array) -> Array:
+            def evaluate(x: Array) -> tuple[Array, Array]:
+                return jnp.where(end, 0, residual(x)), jnp.exp(self._log_prob(x))
+
+            return find_root(
+                evaluate, first, lower, upper, close=4 * arrays.eps(p) * p, noise=noise
+            )
+
+        def divide(linear: Callable[[Array], Array], y: Array) -> Array:
+            return y / jnp.maximum(linear(jnp.ones_like(y)), arrays.tiny(y) ** 0.5)
+
+        root = lax.custom_root(lambda x: self._wound(x) - p, guess, solve, divide)
+        return short_of_pi(root) if self.circular else root

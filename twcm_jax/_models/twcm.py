@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 
 from twcm_jax._copula.base import Copula
+from twcm_jax._copula.joint import Given, Joint
 from twcm_jax._copula.twcc import TWCC
 from twcm_jax._marginals.base import Marginal
+from twcm_jax._models.tilted import Tilted, cdf_start
 from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape, stack, unstack
 from twcm_jax._numerics.circle import wrap
 from twcm_jax._numerics.distribution import Distribution
 
 
-class TWCM(Distribution):
+class TWCM(Joint):
     """The density f(x) = (2π)³ t(u) Π fᵢ(xᵢ), for a copula t and any circular or linear marginals.
 
     A linear variable has uᵢ = 2π Fᵢ(xᵢ), which joins its two ends: its lowest and highest values
@@ -111,7 +113,23 @@ class TWCM(Distribution):
         return self._log_density(unstack(x))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return stack(self._from_copula(self.copula._draw(key, shape)))
+        cuts = list(map(cdf_start, self.marginals, self._origins))
+        return stack(self._from_copula(self.copula._draw_from(key, shape, cuts)))
+
+    def _obstacle(self) -> str | None:
+        return self.copula._obstacle()
+
+    def _support(self, variable: int) -> tuple[float, float]:
+        return self.marginals[variable].support
+
+    def _univariate(self, variable: int, given: Given) -> Tilted:
+        marginal, origin, kernel = self.marginals[variable], self._origins[variable], None
+        if given:
+            u = {i: self.marginals[i]._to_copula(x, self._origins[i]) for i, x in given.items()}
+            kernel = self.copula._univariate(variable, u)
+            if origin is not None:
+                kernel = kernel._turned(marginal._to_copula(origin))
+        return Tilted._new(_marginal=marginal, _kernel=kernel)
 
     def _parts(self) -> tuple[Distribution, ...]:
         return (*self.marginals, self.copula)

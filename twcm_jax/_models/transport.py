@@ -1,0 +1,58 @@
+"""How a mixture's draws move when its weights change.
+
+Picking a component has no derivative. But a draw, however it was made, is also the inverse
+Rosenblatt transform of its own probabilities, and holding those fixed gives it an unbiased one.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twcm_jax._numerics.arrays import by_precision, stack, unstack
+from twcm_jax._numerics.circle import unit
+
+
+def follow_weights(mixture: Any, x: Array) -> Array:
+    """The draws `x`, with the derivative in the weights added to the one they have."""
+    return x + _drift(mixture.log_weights, *lax.stop_gradient((mixture, x)))
+
+
+@jax.custom_jvp
+def _drift(log_weights: Array, mixture: Any, x: Array) -> Array:
+    return jnp.zeros_like(x)
+
+
+@_drift.defjvp
+def _drift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    log_weights, mixture, x = primals
+    columns = unstack(x) if mixture.event_shape else (x,)
+
+    def law(i: int, log_weights: Array, given: dict[int, Array]) -> Any:
+        whole = mixture._replace(log_weights=jax.nn.log_softmax(log_weights))
+        whole = whole._padded(columns[0].ndim)
+        return whole._univariate(i, given) if whole.event_shape else whole
+
+    def velocity(i: int, moves: dict[int, Array]) -> Array:
+        def mass(log_weights: Array, given: dict[int, Array]) -> tuple[Array, Array]:
+            one = law(i, log_weights, given)
+            start = one._wound(_far_side(law(i, primals[0], {}))) if one.circular else 0
+            return one._wound(columns[i]) - start, one._log_prob(columns[i])
+
+        given = dict(enumerate(columns[:i]))
+        _, flow, log = jax.jvp(mass, (log_weights, given), (tangents[0], moves), has_aux=True)
+        return -flow * jnp.exp(-jnp.maximum(log, -by_precision(x, 40.0, 350.0)))
+
+    moves: dict[int, Array] = {}
+    for i in range(len(columns)):
+        moves[i] = velocity(i, dict(moves))
+    return jnp.zeros_like(x), stack(list(moves.values())) if mixture.event_shape else moves[0]
+
+
+def _far_side(law: Any) -> Array:
+    """The angle that no mass is made to cross. Were it among the components, mass would go from
+    one to the next the long way round, where no draw lands to show it.
+    """
+    starts = unit(law.components._start() + jnp.zeros_like(law.log_weights)).scaled(law.weights)
+    return jnp.arctan2(starts.y.sum(-1), starts.x.sum(-1))
