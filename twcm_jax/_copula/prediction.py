@@ -91,12 +91,13 @@ def _log_and_slope(law: Univariate, x: Array) -> tuple[Array, Array]:
 
 
 def _median(law: Univariate, table: Array) -> tuple[Array, Array]:
-    """The angle of least mean distance, and the CDF there."""
+    """The angle of least mean distance, and the CDF at a node beside it."""
     # The slope of the mean distance is the mass of the half turn behind, less that ahead.
     slope = 1 - 2 * (table[_CELLS // 2 : 3 * _CELLS // 2] - table[:_CELLS])
     slope = jnp.where(abs(slope) > 8 * eps(table), slope, 0)
     cell = TAU / _CELLS
-    guess = (jnp.cumsum(slope, 0) - slope / 2).argmin(0).astype(table.dtype) * cell - PI
+    node = (jnp.cumsum(slope, 0) - slope / 2).argmin(0)
+    guess = node.astype(table.dtype) * cell - PI
 
     def evaluate(x: Array) -> tuple[Array, Array]:
         ends = jnp.stack([x - PI, x])
@@ -104,7 +105,7 @@ def _median(law: Univariate, table: Array) -> tuple[Array, Array]:
         return mass[1] - mass[0] - 0.5, jnp.exp(log[1]) - jnp.exp(log[0])
 
     median = find_root(evaluate, guess, guess - cell, guess + cell, close=0, noise=4 * eps(table))
-    return median, law._wound(median)
+    return median, jnp.take_along_axis(table, node[None], 0)[0]
 
 
 class _Arc(NamedTuple):
