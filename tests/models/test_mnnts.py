@@ -113,7 +113,7 @@ def test_weighted_float32_batch_isolates_a_bad_data_set(draws, result):
     both = tw.fit_mnnts(data, DEGREES, weights=weights)
     assert both.converged.tolist() == [True, False]
     assert both.model.dtype == np.float32 and all_finite(both.model[0])
-    assert both.log_likelihood[0] == pytest.approx(2 * result.log_likelihood, abs=0.05)
+    assert both.log_likelihood[0] == pytest.approx(2 * float(result.log_likelihood), abs=0.05)
     assert np.isnan(both.log_likelihood[1])
 
 

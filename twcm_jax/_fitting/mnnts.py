@@ -91,7 +91,7 @@ def _ascend(evaluate: Callable[[Array], Any], start: Array, tolerance: Array) ->
     """Nesterov's ascent on the unit sphere, restarted at every loss.
 
     There can be a thousand parameters, too many for `maximize`. The Fisher information is the same
-    in every direction on the sphere, so the gradient needs no scaling: half of it is a scoring step.
+    in every direction on the sphere, so a fixed multiple of the gradient is a scoring step.
     """
 
     def turn(old: _State) -> _State:
