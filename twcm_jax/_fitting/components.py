@@ -5,27 +5,33 @@ probability of a value's rounding cell, so the guard refuses any update under wh
 cell width nears 1. That needs no knowledge of the family, or of how the data were rounded.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from twcm_jax._copula.twcc import DEPENDENCE, TWCC
 from twcm_jax._fitting import copula, joint
 from twcm_jax._fitting.step import Families, Step, fit_marginals, join
+from twcm_jax._marginals.base import is_nonparametric
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics.arrays import eps, tiny
-from twcm_jax._numerics.circle import TAU, wrap
-from twcm_jax._numerics.module import select
+from twcm_jax._numerics.circle import TAU, unit, wrap
+from twcm_jax._numerics.module import select, take
 from twcm_jax._numerics.optimize import Solution
+from twcm_jax._numerics.rows import weighted_sums, working_set
 from twcm_jax._numerics.status import Status
 
 # A normal reaches this when its standard deviation is half a rounding step.
 _FULLEST_CELL = 0.8
 # The E-step moves the target anyway, so a joint M-step need only go most of the way.
 _JOINT_STEPS = 4
+# How many other charts a quick search tries.
+_QUICK = 2
 
 
 class Rows(NamedTuple):
@@ -86,11 +92,22 @@ def begin(step: Step, rows: Rows, responsibilities: Array) -> Components:
         log_density = _margins(model, rows).sum(0)
         return Components(model._replace(copula=flat), log_density, zero.astype(jnp.int32))
 
-    return jax.vmap(one)(responsibilities)
+    return (
+        jax.vmap(one)(responsibilities)
+        if _fit_together(responsibilities)
+        else lax.map(one, responsibilities)
+    )
 
 
 def update(
-    step: Step, rows: Rows, responsibilities: Array, old: Components, search: Array | bool = True
+    step: Step,
+    rows: Rows,
+    responsibilities: Array,
+    old: Components,
+    search: Array | bool = True,
+    *,
+    quick: Array | bool = False,
+    used: Array | int | None = None,
 ) -> Components:
     """Refit each component, from where it is, to its row of `responsibilities` (K, n).
 
@@ -100,11 +117,15 @@ def update(
     Args:
         search: whether to try every hub and choice of signs, which costs several times more than
             keeping each component's own. It may be traced, and must be true after `begin`.
+        quick: limits a search to the few choices that the sample moments favour.
+        used: how many of the components to refit, counted from the first. By default, all.
     """
+    rivals = len(copula.charts(step.dependence)) - 1
+    tries = jnp.where(search, jnp.where(quick, _QUICK, rivals), 0)
 
     def one(shares: Array, old: Components) -> Components:
         weights = _normalise(rows.weights * shares)
-        found, u = _refit(step, rows, weights, old.model, search)
+        found, u = _refit(step, rows, weights, old.model, tries)
         model, margins = found.point, _margins(found.point, rows)
         log_density = margins.sum(0)
         if step.dependence != "independent":
@@ -119,41 +140,83 @@ def update(
         kept = select(sound, (model, log_density), (old.model, old.log_density))
         return Components(*kept, status.astype(jnp.int32))
 
-    return jax.vmap(one)(responsibilities, old)
+    return _each(one, responsibilities, old, len(responsibilities) if used is None else used)
+
+
+def _fit_together(responsibilities: Array) -> bool:
+    """Whether one component is too little work for the device. If it is enough, they take turns,
+    and none waits for the slowest Newton search.
+    """
+    return responsibilities.shape[1] < working_set() // 128
+
+
+def _each(refit: Callable[..., Any], shares: Array, old: Components, used: Any) -> Components:
+    if _fit_together(shares):
+        idle = jnp.arange(len(shares)) >= used
+        new = jax.vmap(refit)(jnp.where(idle[:, None], 1, shares), old)
+        return jax.vmap(select)(idle, old, new)
+
+    def turn(k: Array, parts: Components) -> Components:
+        return jax.tree.map(lambda a, b: a.at[k].set(b), parts, refit(shares[k], take(old, k)))
+
+    return lax.fori_loop(0, used, turn, old)
 
 
 def _refit(
-    step: Step, rows: Rows, weights: Array, model: TWCM, search: Array | bool
+    step: Step, rows: Rows, weights: Array, model: TWCM, tries: Array
 ) -> tuple[Solution, Sequence[Array]]:
     """The new model, and the rows' copula coordinates under it."""
     if step.method == "ifm":
         margins, u = fit_marginals(step.families, step.origins, rows.columns, weights, model)
-        return join(margins, _best_chart(model.copula, u, weights, search)), u
-    dependence = _best_chart(model.copula, model._to_copula(rows.columns), weights, search)
+        found = join(margins, _best_chart(model.copula, u, weights, tries))
+        # The copula was fitted to ranks if a marginal is nonparametric.
+        return found, found.point._to_copula(rows.columns) if is_nonparametric(model) else u
+    dependence = _best_chart(model.copula, model._to_copula(rows.columns), weights, tries)
     value = (weights * _margins(model, rows).sum(0)).sum()
     start = join(Solution(model, value, jnp.zeros_like(dependence.status)), dependence)
     found = joint.climb(start, rows.columns, weights, _JOINT_STEPS)
     return found, found.point._to_copula(rows.columns)
 
 
-def _best_chart(own: TWCC, u: Sequence[Array], weights: Array, search: Array | bool) -> Solution:
-    """Climb from `own` and then, in a search, from independence in every other chart.
+def _best_chart(own: TWCC, u: Sequence[Array], weights: Array, tries: Array) -> Solution:
+    """Climb from `own` and then from independence in the most promising other charts.
 
     One loop does both, so that the climb is compiled once.
     """
     if own.dependence == "independent":
         return copula.refine(own, u, weights)
     charts = jnp.asarray(copula.charts(own.dependence), weights.dtype)
-    place = (charts == jnp.append(own._hub, own._signs)[None]).all(1).argmax()
+    promise = jnp.zeros_like(weights, shape=len(charts))
+    if len(charts) > _QUICK + 1:
+        promise = lax.cond(tries > 0, lambda: _promise(own.dependence, u, weights), lambda: promise)
+    is_own = (charts == jnp.append(own._hub, own._signs)[None]).all(1)
+    order = jnp.argsort(-jnp.where(is_own, jnp.inf, promise))
 
     def attempt(i: Array, best: Solution) -> Solution:
-        chart = charts[(place + i) % len(charts)]
+        chart = charts[order[i]]
         start = own._replace(_hub=chart[0], _signs=chart[1:], _xi=jnp.where(i == 0, own._xi, 0))
         found = copula.refine(start, u, weights)
         return select((i == 0) | (found.value > best.value), found, best)
 
     first = Solution(own, jnp.zeros_like(own._hub), jnp.zeros_like(own._hub, jnp.int32))
-    return lax.fori_loop(0, jnp.where(search, len(charts), 1), attempt, first)
+    return lax.fori_loop(0, 1 + tries, attempt, first)
+
+
+def _promise(dependence: str, u: Sequence[Array], weights: Array) -> Array:
+    """Each chart's gain if dependence is weak: the sum of |φ|² over the hub's two pairs."""
+    pairs = [(a, b, sign) for a, b in itertools.combinations(range(3), 2) for sign in (1, -1)]
+
+    def terms(u: Sequence[Array]) -> list[Array]:
+        e = [unit(angle) for angle in u]
+        turns = [e[a].times(e[b].conj() if sign > 0 else e[b]) for a, b, sign in pairs]
+        return [turn.x for turn in turns] + [turn.y for turn in turns if dependence == "rotated"]
+
+    strengths = (weighted_sums(terms, u, weights).reshape(-1, len(pairs)) ** 2).sum(0)
+    holds = [
+        [hub in (a, b) and signs[a] * signs[b] == sign for a, b, sign in pairs]
+        for hub, *signs in copula.charts(dependence)
+    ]
+    return jnp.where(np.array(holds), strengths[None], 0).sum(1)
 
 
 def _margins(model: TWCM, rows: Rows) -> Array:

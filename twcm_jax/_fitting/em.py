@@ -24,6 +24,7 @@ from twcm_jax._numerics.status import Status
 _RUNNING = -1
 _ROUND = 6  # iterations
 _HORIZON = 10  # the rounds that a start is given, at its last round's gain, to catch the leader
+_SEARCHES = (0, 4, 16, 32, 64, 128, 256)  # the iterations that try other hubs and signs
 _CALM = 3  # iterations in a row without change, which mark convergence
 _GRACE = 8  # iterations in a row for which the guard may hold a component before it counts as lost
 _PATIENCE = 40  # iterations without a new best, after which an IFM run is falling or cycling
@@ -60,7 +61,9 @@ class Race:
 
     def enter(self, shares: Array) -> Run:
         """A run that starts from responsibilities of shape (K, n)."""
-        parts = components.begin(self.step, self.rows, self._filled(shares))
+        parts = components.begin(
+            self.step, self.rows, jnp.where(self._in_use(shares)[:, None], shares, 1)
+        )
         mixture = Mixture._new(log_weights=self._log_weights(shares), components=parts.model)
         return self._run(parts, shares, mixture, jnp.full_like(shares[0, 0], -jnp.inf))
 
@@ -114,15 +117,17 @@ class Race:
         # Nesterov's schedule.
         momentum = (old.streak / (old.streak + 3)).astype(old.value.dtype)
         target = jnp.maximum(old.shares + momentum * old.drift, old.shares / 2)
-        # Hubs settle early. They are searched ever more rarely, and once more before stopping.
-        search = (old.steps == 0) | (old.calm == _CALM - 1)
-        search |= (old.steps == 4 ** jnp.arange(1, 6)).any()
-        parts = components.update(self.step, self.rows, self._filled(target), old.parts, search)
+        # Hubs settle early. They are searched ever more rarely, and thoroughly before stopping.
+        last = old.calm == _CALM - 1
+        search = last | (old.steps == jnp.array(_SEARCHES)).any()
+        parts = components.update(
+            self.step, self.rows, target, old.parts, search, quick=~last, used=self.used
+        )
         log_weights = self._log_weights(target)
         shares, value = self._expect(log_weights, parts.log_density)
 
         slack = jnp.maximum(self.tolerance, 4 * eps(value) * (1 + abs(value)))
-        guarded = ((parts.status > 0) & self._in_use(shares)).any() | ~jnp.isfinite(value)
+        guarded = (parts.status > 0).any() | ~jnp.isfinite(value)
         held = jnp.where(guarded, old.held + 1, 0)
         plain, falls = old.streak == 0, value < old.value
         # What momentum spoils is done again without it. A plain joint step falls only by rounding.
@@ -164,10 +169,6 @@ class Race:
 
     def _in_use(self, shares: Array) -> Array:
         return jnp.arange(len(shares)) < self.used
-
-    def _filled(self, shares: Array) -> Array:
-        """Give every row to each idle component, whose fit then stands still and costs little."""
-        return jnp.where(self._in_use(shares)[:, None], shares, 1)
 
     def _log_weights(self, shares: Array) -> Array:
         mass = jnp.maximum((shares * self.rows.weights[None]).sum(1), tiny(shares))
