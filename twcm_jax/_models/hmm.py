@@ -44,7 +44,8 @@ class HMM(Process):
             emissions = stack_modules(emissions, "emissions")
         if not isinstance(emissions, Distribution) or not emissions.batch_shape:
             raise ValueError(
-                f"emissions must be a list of models, or a model with a batch axis; got {emissions!r}"
+                "emissions must be a list of models, or a model with a batch axis; "
+                f"got {emissions!r}"
             )
         *batch, count = emissions.batch_shape
         initial = _log_shares(initial, (count,), emissions.dtype, "initial")
@@ -115,14 +116,10 @@ class HMM(Process):
     def _circular(self) -> Any:
         return self.emissions._circular()
 
-    def _chain(self, evidence: Array, seen: Array, starts: Array) -> Chain:
-        """From each state's log-density at each step, of shape (K, T)."""
-        evidence = jnp.where(seen[None], evidence, 0).T
-        return Chain.of(self._log_initial, self._log_transition, evidence, starts)
-
     def _observe(self, x: Array, starts: Array) -> Chain:
         x, seen = fill_gaps(x)
-        return self._chain(jax.vmap(lambda f: f._log_prob(x))(self.emissions), seen, starts)
+        logs = jax.vmap(lambda f: f._log_prob(x))(self.emissions)
+        return Chain.of(self._log_initial, self._log_transition, logs, seen, starts)
 
     def _terms(self, x: Array, starts: Array) -> Array:
         return self._observe(x, starts).terms()

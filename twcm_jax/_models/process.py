@@ -64,7 +64,8 @@ class Process(Module):
             series: shape (..., length) + `event_shape`, broadcast against the batch shape. A list
                 of sequences of any lengths gives a value for each, along a first axis.
         """
-        terms, lengths = self._run(type(self)._terms, series)
+        x, lengths = self._steps(series)
+        terms = self._run(type(self)._terms, x, lengths)
         return terms.sum(-1) if lengths is None else sequences.totals(terms, lengths)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = (), *, length: int) -> Array:
@@ -72,7 +73,7 @@ class Process(Module):
         return self._draw(type(self)._simulate, key, sample_shape, length)
 
     def _terms(self, x: Array, starts: Array) -> Array:
-        """Each step's log-density given the past, and 0 in a gap. `starts` marks the first steps."""
+        """Each step's log-density given the past, and 0 in a gap. `starts` marks first steps."""
         raise NotImplementedError
 
     def _simulate(self, key: Array, length: int) -> Array:
@@ -92,8 +93,8 @@ class Process(Module):
         shape = arrays.as_shape(sample_shape) + self.batch_shape
         return _over_keys(method, shape, require_count(length, "length"), self, key)
 
-    def _run(self, method: Callable[..., Any], series: Any, *rest: Any) -> tuple[Any, Any]:
-        """`method(self, x, starts, *rest)` over the batch, and the lengths if `series` is a list."""
+    def _steps(self, series: Any) -> tuple[Any, list[int] | None]:
+        """Check what a user passed in. A list is joined, and comes with its lengths."""
         event, lengths = self.event_shape, None
         if (parts := sequences.as_sequences(series, len(event))) is not None:
             x, lengths = sequences.join(parts, event, self.dtype)
@@ -110,11 +111,17 @@ class Process(Module):
             linear = ~np.array(self._circular())
             message = "series must not hold an infinite angle (NaN marks a gap)"
             arrays.require(lambda x: linear | ~np.isinf(x), message, x)
+        return x, lengths
+
+    def _run(self, method: Callable[..., Any], x: Any, lengths: Any, *rest: Any) -> Any:
+        """`method(self, x, starts, *rest)` over the batch."""
+        time = x.ndim - len(self.event_shape) - 1
         shape = arrays.broadcast_shapes(series=x.shape[:time], parameters=self.batch_shape)
         starts = sequences.first_steps(lengths or [x.shape[time]])
-        return _over_series(method, shape, self, x, starts, *rest), lengths
+        return _over_series(method, shape, self, x, starts, *rest)
 
     def _per_step(self, method: Callable[..., Array], series: Any) -> Any:
         """A result for each step: an array, or a list of them for a list of sequences."""
-        steps, lengths = self._run(method, series)
+        x, lengths = self._steps(series)
+        steps = self._run(method, x, lengths)
         return steps if lengths is None else sequences.split(steps, lengths, len(self.batch_shape))

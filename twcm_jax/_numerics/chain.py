@@ -55,7 +55,9 @@ class Chain(NamedTuple):
     starts: Array
 
     @classmethod
-    def of(cls, initial: Array, transition: Array, evidence: Array, starts: Array) -> Self:
+    def of(cls, initial: Array, transition: Array, logs: Array, seen: Array, starts: Array) -> Self:
+        """From each state's log-density at each step, of shape (K, T)."""
+        evidence = jnp.where(seen[None], logs, 0).T
         lowest = _lowest(evidence)
         peak = lax.stop_gradient(evidence.max(1))
         evidence = evidence - jnp.where(peak == -jnp.inf, 0, peak)[:, None]
