@@ -152,9 +152,7 @@ def _fit_together(responsibilities: Array) -> bool:
 
 def _each(refit: Callable[..., Any], shares: Array, old: Components, used: Any) -> Components:
     if _fit_together(shares):
-        idle = jnp.arange(len(shares)) >= used
-        new = jax.vmap(refit)(jnp.where(idle[:, None], 1, shares), old)
-        return jax.vmap(select)(idle, old, new)
+        return jax.vmap(select)(jnp.arange(len(shares)) < used, jax.vmap(refit)(shares, old), old)
 
     def turn(k: Array, parts: Components) -> Components:
         return jax.tree.map(lambda a, b: a.at[k].set(b), parts, refit(shares[k], take(old, k)))

@@ -61,9 +61,7 @@ class Race:
 
     def enter(self, shares: Array) -> Run:
         """A run that starts from responsibilities of shape (K, n)."""
-        parts = components.begin(
-            self.step, self.rows, jnp.where(self._in_use(shares)[:, None], shares, 1)
-        )
+        parts = components.begin(self.step, self.rows, self._filled(shares))
         mixture = Mixture._new(log_weights=self._log_weights(shares), components=parts.model)
         return self._run(parts, shares, mixture, jnp.full_like(shares[0, 0], -jnp.inf))
 
@@ -121,7 +119,13 @@ class Race:
         last = old.calm == _CALM - 1
         search = last | (old.steps == jnp.array(_SEARCHES)).any()
         parts = components.update(
-            self.step, self.rows, target, old.parts, search, quick=~last, used=self.used
+            self.step,
+            self.rows,
+            self._filled(target),
+            old.parts,
+            search,
+            quick=~last,
+            used=self.used,
         )
         log_weights = self._log_weights(target)
         shares, value = self._expect(log_weights, parts.log_density)
@@ -169,6 +173,10 @@ class Race:
 
     def _in_use(self, shares: Array) -> Array:
         return jnp.arange(len(shares)) < self.used
+
+    def _filled(self, shares: Array) -> Array:
+        """The M-step's responsibilities. An idle component gets every row, to keep it finite."""
+        return jnp.where(self._in_use(shares)[:, None], shares, 1)
 
     def _log_weights(self, shares: Array) -> Array:
         mass = jnp.maximum((shares * self.rows.weights[None]).sum(1), tiny(shares))

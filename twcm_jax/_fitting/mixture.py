@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from twcm_jax._fitting.inputs import prepare
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.step import Families, Step
 from twcm_jax._models.mixture import Mixture
+from twcm_jax._models.process import require_count
 from twcm_jax._numerics.arrays import ArrayLike
 from twcm_jax._numerics.module import take
 
@@ -108,22 +109,20 @@ def fit_mixture(
         ValueError: as `fit` does.
     """
     step = Step.parse(marginals, dependence, origin, method)
-    if not (isinstance(tolerance, Real) and 0 <= float(tolerance) < math.inf):
-        raise ValueError(f"tolerance must be a finite number that is not negative; got {tolerance}")
     estimator = MixtureEM(
         step,
         require_count(num_components, "num_components"),
         require_count(num_starts, "num_starts"),
         require_count(max_steps, "max_steps"),
-        float(tolerance),
+        require_tolerance(tolerance),
     )
     return run(estimator, prepare(data, weights), require_key(key), copies=estimator.copies)
 
 
-def require_count(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}")
-    return int(value)
+def require_tolerance(value: Any) -> float:
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise ValueError(f"tolerance must be a finite number that is not negative; got {value!r}")
+    return float(value)
 
 
 def require_key(key: Any) -> Array:
