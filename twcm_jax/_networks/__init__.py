@@ -1,0 +1,1 @@
+"""Output layers for networks, tied to no framework."""
