@@ -6,14 +6,14 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from twcm_jax._copula import radius
 from twcm_jax._copula.base import Copula
 from twcm_jax._marginals.von_mises import VonMises
 from twcm_jax._numerics import arrays, ball, poisson
 from twcm_jax._numerics.arrays import ArrayLike, Shape, stack, unstack
-from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, unit, wrap
+from twcm_jax._numerics.circle import LOG_TAU, TAU, Point, unit, wrap
 from twcm_jax._numerics.distribution import show
 
 
@@ -109,30 +109,46 @@ class MWCC(Copula):
     def _log_ratio(self, u: Sequence[Array]) -> Array:
         return self._log_prob(stack(u)) + len(u) * LOG_TAU
 
-    def _angles(self, key: Array, shape: Shape) -> Array:
-        # Given a radius t and a uniform direction, the spokes are independent von Mises, and given
-        # those the hub is wrapped Cauchy. Each is inverted from 0, so that no draw jumps.
+    def _angles(self, key: Array, shape: Shape, cuts: Array) -> Array:
         is_hub, b, gap = self._hub_form()
-        p = arrays.open_uniform(key, (*shape, b.shape[-1] + 3), b.dtype)
-        t = radius.quantile(ball.signs(b) * b, gap, p[..., 0])[..., None]
-        is_hub, b = (jnp.expand_dims(v, range(p.ndim - v.ndim)) for v in (is_hub, b))
-        sizes, turn = ball.signs(b) * b, jnp.where(b < 0, PI, 0).astype(b.dtype)
-        laws = VonMises._new(loc=wrap(TAU * p[..., 1:2] + turn), concentration=t * sizes)
-        spokes = laws._from_copula(TAU * p[..., 3:], jnp.zeros_like(laws.loc))
-        # Seen from the direction, Σ be^{iu} is 1 - short + i across, so 1 - |Σ|² keeps its digits.
-        half = unit((spokes - laws.loc) / 2)
-        short = gap + 2 * (sizes * half.y**2).sum(-1)
-        across = 2 * (sizes * half.x * half.y).sum(-1)
-        room = jnp.maximum(short * (2 - short) - across**2, gap)
-        xi = Point(1 - short, across).times(unit(TAU * p[..., 1])).scaled(-2 / room)
-        hub = poisson.angle_of_mass(xi, p[..., 2])[..., None]
-        return jnp.where(is_hub, hub, jnp.where(spokes < 0, spokes + TAU, spokes))
+        common_key, key = jax.random.split(key)
+        common = arrays.open_uniform(common_key, (3, *shape), b.dtype)
+        t = radius.quantile(ball.signs(b) * b, gap, common[0])[None]
+        is_hub, b, cuts = (
+            jnp.moveaxis(jnp.expand_dims(v, range(len(shape) + 1 - v.ndim)), -1, 0)
+            for v in (is_hub, b, cuts)
+        )
+        first, second = arrays.open_uniform(key, (2, len(b), *shape), b.dtype)
+        # Given the radius t and a uniform direction, the spokes are independent von Mises.
+        sizes = ball.signs(b) * b
+        laws = VonMises._new(loc=jnp.zeros_like(first), concentration=t * sizes)
+        terms = unit(TAU * common[1][None] + laws._quantile(first - 0.5)).scaled(b)
+        total = Point(terms.x.sum(0), terms.y.sum(0))
 
-    def _draw(self, key: Array, shape: Shape) -> Sequence[Array]:
-        return unstack(self._angles(key, shape))
+        def cauchy(xi: Point, cut: Array, p: Array) -> Array:
+            return cut + poisson.angle_of_mass(xi.times(unit(cut).conj()), p)
+
+        def redraw(total: Point, spoke: Any) -> tuple[Point, Array]:
+            """One spoke given the others, whose joint density is ∝ 1 / (1 - |total|²)."""
+            old, b, cut, p = spoke
+            rest = total.plus(old.scaled(-1))
+            room = (1 - b * b - rest.norm2()) ** 2 - 4 * b * b * rest.norm2()
+            angle = cauchy(rest.scaled(2 * b * lax.rsqrt(jnp.maximum(room, gap**2))), cut, p)
+            return rest.plus(unit(angle).scaled(b)), angle
+
+        # Their law is already right, but they cross their cuts as the parameters move. A sweep of
+        # Gibbs sampling keeps the law and ends that. Inverting the von Mises from the cuts would
+        # not do: its tails are too thin to carry the flow of mass, which biases gradients.
+        total, spokes = lax.scan(redraw, total, (terms, b, cuts, second))
+        xi = total.scaled(-2 / jnp.maximum(1 - total.norm2(), gap))
+        hub = cauchy(xi, jnp.where(is_hub, cuts, 0).sum(0), common[2])
+        return jnp.moveaxis(jnp.where(is_hub, hub[None], spokes), 0, -1)
+
+    def _draw_from(self, key: Array, shape: Shape, cuts: Sequence[Any]) -> Sequence[Array]:
+        return unstack(self._angles(key, shape, stack(cuts).astype(self.a.dtype)))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return wrap(self._angles(key, shape))
+        return wrap(self._angles(key, shape, jnp.zeros_like(self.a)))
 
     def _to_free(self) -> Array:
         b = self._hub_form()[1]

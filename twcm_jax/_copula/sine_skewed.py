@@ -1,7 +1,7 @@
 """The sine-skewed trivariate wrapped Cauchy copula."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,9 @@ class SineSkewed(Copula):
     @classmethod
     def from_unconstrained(cls, copula: TWCC, z: ArrayLike) -> Self:
         """From any real `z` of shape (..., 3), with λᵢ = sinh zᵢ / Σ cosh zⱼ."""
-        z = arrays.cast(arrays.as_numbers(z, "z"), arrays.float_dtype(z, default=copula.dtype))
+        z = arrays.cast(
+            arrays.as_numbers(z, "z"), arrays.float_dtype(z, default=arrays.float_dtype(copula))
+        )
         arrays.require_last_axis(z, (3,), "z")
         return cls(copula, ball.from_free(arrays.require(arrays.finite, "z must be finite", z)))
 
@@ -78,24 +80,23 @@ class SineSkewed(Copula):
         return self._log_density(unstack(x))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return wrap(stack(self.copula._reflect(self._draw_reflected(key, shape))))
+        cuts = [jnp.zeros_like(self.skewness[..., 0])] * 3
+        return wrap(stack(self.copula._reflect(self._draw_reflected(key, shape, cuts))))
 
     # Its copula, with uniform margins, which is what a model uses.
 
     def _log_ratio(self, u: Sequence[Array]) -> Array:
-        v = jnp.stack(jnp.broadcast_arrays(*self.copula._reflect(u), self.skewness[..., 0])[:3])
-        tilts = jax.tree.map(lambda *a: jnp.stack(a), *self._margins())
-        tilts = jax.tree.map(lambda a: jnp.expand_dims(a, range(1, 1 + v.ndim - a.ndim)), tilts)
-        v = tilted.unflatten(tilts, v)
-        joint = self._log_density(self.copula._reflect(list(v))) + 3 * LOG_TAU
-        return joint - jnp.log(tilted.flatten(tilts, v)[1].prod(0))
+        v, densities = self._unflatten(u)
+        return self._log_density(self.copula._reflect(v)) + 3 * LOG_TAU - jnp.log(densities.prod(0))
 
-    def _draw(self, key: Array, shape: Shape) -> Sequence[Array]:
-        draws = zip(self._margins(), self._draw_reflected(key, shape), strict=True)
-        u = self.copula._reflect([tilted.flatten(tilt, v)[0] for tilt, v in draws])
-        return [jnp.where(angle < 0, angle + TAU, angle) for angle in u]
+    def _draw_from(self, key: Array, shape: Shape, cuts: Sequence[Any]) -> Sequence[Array]:
+        cuts = [jnp.asarray(cut, self.skewness.dtype) for cut in cuts]
+        v = self._draw_reflected(key, shape, self._unflatten(cuts)[0])
+        flat = (tilted.flatten(*pair)[0] for pair in zip(self._margins(), v, strict=True))
+        signs = unstack(self.copula.signs)
+        return [jnp.where(s < 0, TAU - angle, angle) for s, angle in zip(signs, flat, strict=True)]
 
-    # Both are written in the coordinates v = signs × u.
+    # The rest is written in the coordinates v = signs × u.
 
     def _margins(self) -> list[Point]:
         """The tilt of each margin. Given vᵢ, the mean of e^{ivⱼ} is φᵢⱼ e^{ivᵢ}."""
@@ -107,31 +108,32 @@ class SineSkewed(Copula):
             tilts[j] = tilts[j].plus(phi.conj().scaled(skewness[i]))
         return tilts
 
-    def _draw_reflected(self, key: Array, shape: Shape) -> Sequence[Array]:
-        # The inverse Rosenblatt transform. Reflecting a symmetric draw at random is simpler, but it
-        # gives the skewness no pathwise gradient, and is wrong for rotated dependence.
+    def _unflatten(self, u: Sequence[Array]) -> tuple[list[Array], Array]:
+        """The v of uniform coordinates u, and 2π times the margins' densities there."""
+        v = jnp.stack(jnp.broadcast_arrays(*self.copula._reflect(u), self.skewness[..., 0])[:3])
+        tilts = jax.tree.map(lambda *a: jnp.stack(a), *self._margins())
+        tilts = jax.tree.map(lambda a: jnp.expand_dims(a, range(1, 1 + v.ndim - a.ndim)), tilts)
+        v = tilted.unflatten(tilts, v)
+        return list(v), tilted.flatten(tilts, v)[1]
+
+    def _draw_reflected(self, key: Array, shape: Shape, cuts: Sequence[Array]) -> Sequence[Array]:
+        # The inverse Rosenblatt transform, from the cuts. Negating a symmetric draw at random is
+        # simpler, but gives the skewness no pathwise gradient, and fails for a rotated copula.
         hub, spokes = self.copula.hub, self.copula._spokes()
-        own, first, second = formulas.to_hub_order(
-            hub, self.copula._reflect(unstack(self.skewness))
-        )
+        skewness = self.copula._reflect(unstack(self.skewness))
+        own, first, second = formulas.to_hub_order(hub, skewness)
+        cuts = formulas.to_hub_order(hub, cuts)
         p = arrays.open_uniform(key, (3, *shape), self.skewness.dtype)
-        j = tilted.unflatten(formulas.to_hub_order(hub, self._margins())[1], TAU * p[0])
+        tilt = formulas.to_hub_order(hub, self._margins())[1]
+        j = tilted.unflatten(tilt, tilted.flatten(tilt, cuts[1])[0] + TAU * p[0])
         e = unit(j)
         # Given the spokes, the mean of e^{ivₕ} is linear in e^{ivⱼ} and e^{ivₖ}.
         pulls = [xi.conj().scaled(own / formulas.total_height(spokes)) for xi in spokes]
         level = 1 + first * e.y
-        k = tilted.cauchy_quantile(
-            formulas.between_spokes(spokes).times(e),
-            level + pulls[0].times(e).y,
-            pulls[1].plus(Point(second, 0)),
-            p[1],
-        )
-        h = tilted.cauchy_quantile(
-            formulas.hub_given_spokes(spokes, (e, unit(k))),
-            level + second * unit(k).y,
-            Point(own, 0),
-            p[2],
-        )
+        xi, tilt = formulas.between_spokes(spokes).times(e), pulls[1].plus(Point(second, 0))
+        k = tilted.cauchy_quantile(xi, level + pulls[0].times(e).y, tilt, p[1], cuts[2])
+        xi = formulas.hub_given_spokes(spokes, (e, unit(k)))
+        h = tilted.cauchy_quantile(xi, level + second * unit(k).y, Point(own, 0), p[2], cuts[0])
         return formulas.from_hub_order(hub, (h, j, k))
 
     def _to_free(self) -> Array:

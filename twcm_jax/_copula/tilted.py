@@ -1,4 +1,4 @@
-"""Laws on the circle that are tilted by a sinusoid Im(tilt × e^{ix}), with CDFs counted from 0."""
+"""Laws on the circle that are tilted by a sinusoid Im(tilt × e^{ix})."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +10,7 @@ from twcm_jax._numerics.inverse import invert
 
 
 def flatten(tilt: Point, x: Array) -> tuple[Array, Array]:
-    """2π times the CDF and the density of the tilted uniform law, which is a cardioid."""
+    """2π times the CDF from 0 and the density of the tilted uniform law, which is a cardioid."""
     wave = tilt.times(unit(x))
     return x + (tilt.x - wave.x), 1 + wave.y
 
@@ -21,14 +21,15 @@ def unflatten(tilt: Point, u: Array) -> Array:
     return invert(lambda x: flatten(tilt, x), u, guess, u - 2, u + 2)
 
 
-def cauchy_quantile(xi: Point, level: Array, tilt: Point, p: Array) -> Array:
-    """The quantile, in [0, 2π], of a wrapped Cauchy density times level + Im(tilt × e^{ix}).
+def cauchy_quantile(xi: Point, level: Array, tilt: Point, p: Array, start: Array) -> Array:
+    """The quantile, counted from `start`, of a wrapped Cauchy law times level + Im(tilt × e^{ix}).
 
     The search runs over the untilted law's own probability q, in which the density is bounded
     however sharp that law is. For the Poisson kernel P at w, summing its series gives
 
         ∫ e^{ix} P(x) dx = 2πqw - i(1 - |w|²) Q(x),    Q(x) = -log(1 - w̄e^{ix}) / w̄.
     """
+    xi, tilt = xi.times(unit(start).conj()), tilt.times(unit(start))
     w = poisson.to_disk(xi)
     total = level + tilt.times(w).y
     factor = 2 / (1 + poisson.height(xi)) / (TAU * total)
@@ -41,7 +42,7 @@ def cauchy_quantile(xi: Point, level: Array, tilt: Point, p: Array) -> Array:
         return q - swing(e), (level + tilt.times(e).y) / total
 
     target = p - swing(Point(1, 0))
-    return poisson.angle_of_mass(xi, invert(cdf, target, p, 0, 1))
+    return start + poisson.angle_of_mass(xi, invert(cdf, target, p, 0, 1))
 
 
 def _log_series(point: Point) -> Point:

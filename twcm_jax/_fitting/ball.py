@@ -12,7 +12,11 @@ from twcm_jax._numerics.status import Status
 
 
 def climb_in_ball(
-    evaluate: Callable[[Array], Any], start: Array, size: int, escaped: Callable[[Array], Array]
+    evaluate: Callable[[Array], Any],
+    start: Array,
+    size: int,
+    escaped: Callable[[Array], Array],
+    move: Callable[[Array, Array], Array] = jnp.add,
 ) -> Solution:
     """Maximise a mean log-likelihood, given its value, gradient and minus its Hessian.
 
@@ -31,6 +35,6 @@ def climb_in_ball(
         value, gradient, curvature = evaluate(free)
         return value - penalty(free), gradient - ridge * free, curvature + jnp.diag(ridge)
 
-    found = maximize(penalised, start, move=jnp.add, escaped=escaped, max_steps=200)
+    found = maximize(penalised, start, move=move, escaped=escaped, max_steps=200)
     status = jnp.where(found.status == Status.BOUNDARY, int(Status.COPULA_BOUNDARY), found.status)
     return Solution(found.point, found.value + penalty(found.point), status)
