@@ -1,0 +1,165 @@
+"""Any of the package's models as a NumPyro distribution."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from twcm_jax._copula.twcc import TWCC
+from twcm_jax._marginals.base import Marginal
+from twcm_jax._models.ar2 import AR2
+from twcm_jax._models.process import Process, require_count
+from twcm_jax._models.twcm import TWCM
+from twcm_jax._numerics import arrays
+from twcm_jax._numerics.arrays import ArrayLike, Shape
+from twcm_jax._numerics.distribution import Distribution
+from twcm_jax.numpyro._borrowed import Borrowed
+from twcm_jax.numpyro._support import Range, ends_of, support_of
+
+
+class Adapter(dist.Distribution):
+    """A model in NumPyro's terms. The model itself is `.model`."""
+
+    pytree_data_fields = ("model",)
+    pytree_aux_fields = ("_length", "_expanded")
+    model: Any
+    _length: int | None
+    _expanded: Shape  # the size of each batch axis that `expand` stretched, and 1 for the others
+
+    def __init__(
+        self, model: Any, length: int | None = None, *, validate_args: bool | None = None
+    ) -> None:
+        self.model, self._length, self._expanded = model, length, ()
+        time = () if length is None else (length,)
+        # The model has checked its own parameters.
+        super().__init__(model.batch_shape, time + model.event_shape, validate_args=False)
+        self._validate_args = (
+            dist.Distribution._validate_args if validate_args is None else validate_args
+        )
+
+    @property
+    def batch_shape(self) -> Shape:
+        # Read from the arrays, so that it is still right after `vmap` and `scan`.
+        shape = self.model.batch_shape
+        return np.broadcast_shapes(shape, self._expanded[-len(shape) :]) if shape else ()
+
+    @property
+    def support(self) -> Any:
+        return support_of(_ranges(self.model, self.event_dim), self.event_dim)
+
+    @property
+    def has_rsample(self) -> bool:
+        return _is_smooth(self.model)
+
+    def __repr__(self) -> str:
+        return f"<NumPyro distribution of batch shape {self.batch_shape}: {self.model!r}>"
+
+    def expand(self, batch_shape: Sequence[int]) -> Self:
+        # The parameters are not copied out: a von Mises CDF is far cheaper with one κ than many.
+        shape, old = tuple(batch_shape), self.batch_shape
+        if len(shape) < len(old):
+            raise ValueError(f"cannot expand the batch shape {old} to {shape}")
+        shape = arrays.broadcast_shapes(distribution=old, wanted=shape)
+        own = (1,) * (len(shape) - len(old)) + self.model.batch_shape
+        new = copy.copy(self)
+        new.model = self.model._broadcast(own)
+        new._expanded = tuple(s if o == 1 else 1 for s, o in zip(shape, own, strict=True))
+        return new
+
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        if self._length is not None and np.shape(value)[-self.event_dim :] != self.event_shape:
+            wanted = ", ".join(map(str, self.event_shape))
+            raise ValueError(f"the series must have shape (..., {wanted}), not {np.shape(value)}")
+        return self._stretch(self.model.log_prob(value))
+
+    def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
+        shape, own = self.batch_shape, self.model.batch_shape
+        shared = next((i for i, size in enumerate(own) if size != 1), len(own))
+        model = (self.model[(0,) * shared] if shared else self.model)._broadcast(shape[shared:])
+        options = {} if self._length is None else {"length": self._length}
+        draws = model.sample(key, arrays.as_shape(sample_shape) + shape[:shared], **options)
+        # A part of the pathwise gradient would be counted twice by a score-function estimator.
+        return draws if self.has_rsample else jax.lax.stop_gradient(draws)
+
+    def cdf(self, value: ArrayLike) -> Array:
+        return self._stretch(self._scalar("cdf")(value))
+
+    def icdf(self, q: ArrayLike) -> Array:
+        return self._stretch(self._scalar("icdf")(q))
+
+    def _scalar(self, method: str) -> Any:
+        if self.event_shape or not hasattr(self.model, method):
+            raise NotImplementedError(f"a {type(self.model).__name__} has no {method}")
+        return getattr(self.model, method)
+
+    def _stretch(self, values: Array) -> Array:
+        shape = arrays.broadcast_shapes(points=values.shape, distribution=self.batch_shape)
+        return arrays.broadcast_to(values, shape)
+
+
+def as_distribution(model: Any, *, length: int | None = None) -> dist.Distribution:
+    """Any model of this package as a NumPyro distribution, with its batch shape and its support.
+
+    Args:
+        model: a marginal, copula, TWCM, mixture, conditional, MNNTS or time series.
+        length: for a time series, the number of steps. A whole series is then one event.
+    """
+    if not isinstance(model, Distribution | Process):
+        hint = "; pass its .model" if hasattr(model, "model") else ""
+        raise ValueError(f"model must be a twcm_jax model, not {type(model).__name__}{hint}")
+    if isinstance(model, Process) != (length is not None):
+        verb = "needs a" if length is None else "is not a time series, so it takes no"
+        raise ValueError(f"{type(model).__name__} {verb} length")
+    return Adapter(model, None if length is None else require_count(length, "length"))
+
+
+def unwrap(value: Any) -> Any:
+    """The model inside one of these distributions. Anything else is left as it is."""
+    return value.model._broadcast(value.batch_shape) if isinstance(value, Adapter) else value
+
+
+def _is_smooth(model: Any) -> bool:
+    """Whether draws are continuous in the parameters, with no choice or rejection on the way."""
+    if isinstance(model, TWCM):
+        return _is_smooth(model.copula)
+    return isinstance(model, Marginal | TWCC | AR2)
+
+
+def _margins(model: Any) -> Sequence[Any] | None:
+    """Marginals with the same supports as the model's variables, if it has any."""
+    if isinstance(model, Marginal):
+        return [model]
+    for name in ("components", "emissions", "marginal"):
+        if name in model._fields:
+            return _margins(getattr(model, name))
+    return getattr(model, "marginals", None)
+
+
+def _ranges(model: Any, event_dim: int) -> list[Range]:
+    circular = np.broadcast_to(model._circular(), model.event_shape or (1,))
+    margins = _margins(model) or [None] * len(circular)
+    rank = len(model.batch_shape)
+
+    def linear(marginal: Any) -> Range:
+        if marginal is None:
+            return None, None
+        if isinstance(marginal, Borrowed) and not np.isfinite(marginal.support).any():
+            lower, upper = ends_of(marginal.distribution.support)
+            return widest(lower, marginal, jnp.min), widest(upper, marginal, jnp.max)
+        lower, upper = (float(end) if math.isfinite(end) else None for end in marginal.support)
+        return lower, upper
+
+    def widest(end: Any, marginal: Borrowed, reduce: Any) -> Any:
+        """An end that depends on the parameters, over all of a mixture's components."""
+        if end is None:
+            return None
+        end = reduce(end + marginal._zero, tuple(range(rank, marginal._zero.ndim)))
+        return end.reshape(end.shape + (1,) * event_dim)
+
+    return [None if angle else linear(m) for angle, m in zip(circular, margins, strict=True)]

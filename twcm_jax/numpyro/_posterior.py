@@ -1,0 +1,150 @@
+"""The posterior's terms for each chart (a choice of hub and signs), and each chart's mode."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from numpyro.distributions.transforms import biject_to
+
+from twcm_jax._copula.twcc import DEPENDENCE, TWCC
+from twcm_jax._fitting import copula as copula_fit
+from twcm_jax._fitting.step import Step, fit_marginals
+from twcm_jax._models.twcm import TWCM
+from twcm_jax._numerics import poisson
+from twcm_jax._numerics.arrays import eps
+from twcm_jax._numerics.circle import TAU
+from twcm_jax._numerics.optimize import maximize, second_order
+from twcm_jax._numerics.rows import sum_blocks
+from twcm_jax.numpyro._priors import AnglePrior, Priors, Tanh, build_marginals, kinds
+
+
+class Modes(NamedTuple):
+    """A normal approximation to each chart's posterior, along a leading axis."""
+
+    sites: dict[str, Array]  # the marginals' sites, unconstrained
+    centre: Array  # the spokes' coordinates
+    root: Array  # the lower Cholesky factor of the covariance of the spokes, then the sites
+    log_mass: Array  # Laplace's approximation
+    status: Array  # that of the IFM fit
+
+
+def charts(dependence: str) -> Any:
+    table = copula_fit.charts(dependence)
+    return table[:1] if dependence == "independent" else table
+
+
+def build_copula(dependence: str, prior: Tanh, chart: Array, y: Array) -> TWCC:
+    """The copula of one chart whose spokes have the coordinates `y`, a flat vector."""
+    if dependence == "independent":
+        xi = jnp.zeros(2, y.dtype)
+    else:
+        x, across = poisson.from_disk(prior.point(y.reshape(2, -1)), 1.0)
+        xi = jnp.concatenate([x, across]) if dependence == "rotated" else x
+    chart = chart.astype(y.dtype)
+    return TWCC._new(_hub=chart[0], _signs=chart[1:], _xi=xi, dependence=dependence)
+
+
+def build_margins(step: Step, priors: Priors, values: Mapping[str, Array]) -> TWCM:
+    """A model that still lacks its copula."""
+    origins = tuple(None if o is None else jnp.asarray(o, float) for o in step.origins)
+    return TWCM._new(copula=None, marginals=build_marginals(step, priors, values), _origins=origins)
+
+
+def log_prior_of_spokes(prior: Tanh, y: Array) -> Array:
+    return prior.log_prob(y.reshape(2, -1)).sum() if y.size else y.sum()
+
+
+def constrain(priors: Priors, free: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: biject_to(prior.support)(free[name]) for name, prior in priors.sites.items()}
+
+
+def _unconstrain(step: Step, priors: Priors, marginals: Sequence[Any]) -> dict[str, Array]:
+    """The sites' values for fitted marginals, moved inside their priors' supports."""
+
+    def site(marginal: Any, name: str, kind: str, prior: Any) -> Array:
+        if isinstance(prior, Tanh):
+            return prior.coordinates(marginal._shape(), 0.95)
+        value = getattr(marginal, name)
+        if kind == "angle" and not isinstance(prior, AnglePrior):
+            # A prior on the line favours one of the turns.
+            turns = value + TAU * jnp.arange(-1, 2, dtype=value.dtype)
+            value = turns[prior.log_prob(turns).argmax()]
+        free = biject_to(prior.support).inv(value)
+        if hasattr(prior.support, "upper_bound") and hasattr(prior.support, "lower_bound"):
+            free = jnp.clip(free, -12, 12)
+        return jnp.where(jnp.isfinite(free), free, 0)
+
+    return {
+        f"{name}_{i}": site(marginal, name, kind, priors.sites[f"{name}_{i}"])
+        for i, marginal in enumerate(marginals)
+        for name, kind in kinds(step.families[i]).items()
+    }
+
+
+def find_modes(step: Step, priors: Priors, columns: Sequence[Array], weights: Array) -> Modes:
+    """Climb each chart's posterior from its IFM fit.
+
+    The scores' outer product stands in for the Hessian. The result only sets where the chains start
+    and the coordinates that they move in, so it need not be exact.
+    """
+    total, size = weights.sum(), DEPENDENCE[step.dependence]
+    margins, u = fit_marginals(step.families, step.origins, columns, weights / total)
+    fits = copula_fit.search(u, weights / total, step.dependence)
+    sites = _unconstrain(step, priors, margins.point.marginals)
+    _, unravel = ravel_pytree((jnp.zeros(size), sites))
+
+    def log_prior(theta: Array) -> Array:
+        y, free = unravel(theta)
+        value = log_prior_of_spokes(priors.phi, y)
+        for name, prior in priors.sites.items():
+            transform = biject_to(prior.support)
+            x = transform(free[name])
+            value += prior.log_prob(x) + transform.log_abs_det_jacobian(free[name], x).sum()
+        return value
+
+    def climb(fit: TWCC) -> tuple[Array, Array, Array]:
+        chart = jnp.concatenate([fit._hub[None], fit._signs])
+
+        def sums(theta: Array, columns: Any, weights: Array) -> tuple[Array, ...]:
+            def terms(theta: Array) -> tuple[Array, Array]:
+                y, free = unravel(theta)
+                model = build_margins(step, priors, constrain(priors, free))
+                model = model._replace(copula=build_copula(step.dependence, priors.phi, chart, y))
+                return (model._log_density(columns),) * 2
+
+            scores, values = jax.jacfwd(terms, has_aux=True)(theta)
+            weighted = scores.T * weights[None]
+            products = jnp.matmul(weighted, scores, precision="highest")
+            return (weights * values).sum(), weighted.sum(1), products
+
+        def evaluate(state: Array) -> tuple[Array, Array, Array]:
+            value, slope, matrix = sum_blocks(lambda *a: sums(state, *a), columns, weights)
+            prior_value, prior_slope, bend = second_order(log_prior, state)
+            matrix += jnp.diag(abs(jnp.diag(bend)) + 100 * eps(state) * jnp.diag(matrix))
+            return (value + prior_value) / total, (slope + prior_slope) / total, matrix / total
+
+        spokes = jax.tree.map(lambda *a: jnp.stack(a), *map(poisson.to_disk, fit._spokes()))
+        y = priors.phi.coordinates(spokes, 1 - 1e-6).ravel()[:size]
+        theta = maximize(evaluate, ravel_pytree((y, sites))[0], max_steps=25).point
+        value, _, matrix = evaluate(theta)
+        return theta, value * total, _root(matrix * total)
+
+    theta, value, root = lax.map(climb, fits.point)
+    centre, free = jax.vmap(unravel)(theta)
+    log_mass = priors.log_charts + value + jnp.log(jnp.diagonal(root, 0, 1, 2)).sum(1)
+    log_mass = jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass)
+    return Modes(free, centre, root, log_mass, jnp.maximum(fits.status, margins.status))
+
+
+def _root(precision: Array) -> Array:
+    """The lower Cholesky factor of the inverse, whatever the parameters' units."""
+    scale = lax.rsqrt(jnp.diag(precision))
+    identity = jnp.eye(len(scale), dtype=scale.dtype)
+    # Reversing the order twice turns the inverse's factor from upper to lower.
+    factor = jnp.linalg.cholesky((precision * jnp.outer(scale, scale))[::-1, ::-1])
+    root = jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T[::-1, ::-1]
+    root = scale[:, None] * root
+    return jnp.where(jnp.isfinite(root).all(), root, identity)
