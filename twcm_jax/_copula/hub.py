@@ -12,6 +12,7 @@ A wrapped Cauchy law is returned as its own ξ.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +21,8 @@ from jax import Array
 
 from twcm_jax._numerics import poisson
 from twcm_jax._numerics.circle import Point
+from twcm_jax._numerics.elementary import log
+from twcm_jax._numerics.fusion import chain, stored
 
 Spokes = tuple[Point, Point]
 
@@ -50,10 +53,27 @@ def total_height(xi: Spokes) -> Array:
     return poisson.height(xi[0]) + poisson.height(xi[1])
 
 
+@jax.custom_jvp
 def log_ratio(xi: Spokes, e: Spokes) -> Array:
     """The log of the density over the uniform one, at e = (e^{iα}, e^{iβ})."""
     w = poisson.denominator(xi[0], e[0]).plus(poisson.denominator(xi[1], e[1]))
-    return jnp.log(2 * total_height(xi) / w.norm2())
+    return -log(w.norm2() * (0.5 / total_height(xi)))
+
+
+@partial(log_ratio.defjvp, symbolic_zeros=True)
+def _log_ratio_jvp(primals: tuple[Spokes, Spokes], tangents: Any) -> tuple[Array, Array]:
+    xi, e = primals[0], stored(primals[1])
+    parts = [poisson.denominator(*pair) for pair in zip(xi, e, strict=True)]
+    pull = stored(parts[0].plus(parts[1]).inverse().scaled(2))
+    in_xi: list[Array] = []
+    in_e: list[Array] = []
+    for spoke, point, part in zip(xi, e, parts, strict=True):
+        # The real part of a bracket has the slope ξ/c - e, here in a form that does not cancel.
+        c = poisson.height(spoke)
+        local = part.conj().scaled(pull.x / c).plus(Point(0, pull.y))
+        in_xi += point.times(local).plus(spoke.scaled(1 / (c * total_height(xi))))
+        in_e += spoke.times(pull.conj())
+    return chain(log_ratio(xi, e), in_xi + in_e, jax.tree.leaves(tangents))
 
 
 def between_spokes(xi: Spokes) -> Point:

@@ -127,6 +127,10 @@ class Marginal(Distribution):
         """u = 2π(F(x) - F(origin)), up to whole turns. No origin means `loc`."""
         raise NotImplementedError
 
+    def _evaluate(self, x: Array, origin: Array | None) -> tuple[Array, Array]:
+        """`_log_prob` and `_to_copula`, which may share work."""
+        return self._log_prob(x), self._to_copula(x, origin)
+
     def _from_copula(self, u: Array, origin: Array | None = None) -> Array:
         """The inverse of `_to_copula`, for u in [0, 2π]."""
         raise NotImplementedError

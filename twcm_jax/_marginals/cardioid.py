@@ -8,6 +8,7 @@ from jax import Array
 from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._numerics.arrays import ArrayLike, by_precision, eps
 from twcm_jax._numerics.circle import LOG_TAU, TAU, unit
+from twcm_jax._numerics.elementary import log
 
 
 class Cardioid(CircularMarginal, name="cardioid"):
@@ -23,7 +24,7 @@ class Cardioid(CircularMarginal, name="cardioid"):
     def _log_density(self, x: Array) -> Array:
         # A sum of positive terms. At r = 1/2 it vanishes opposite the mode, hence the floor.
         r = self.concentration
-        return jnp.log(jnp.maximum(1 - 2 * r + 4 * r * unit(x / 2).x ** 2, eps(x) ** 2)) - LOG_TAU
+        return log(jnp.maximum(1 - 2 * r + 4 * r * unit(x / 2).x ** 2, eps(x) ** 2)) - LOG_TAU
 
     def _cumulative(self, x: Array) -> Array:
         return (x + 2 * self.concentration * unit(x).y) / TAU

@@ -8,6 +8,7 @@ from jax import Array, lax
 from twcm_jax._marginals.base import Marginal
 from twcm_jax._numerics.arrays import eps
 from twcm_jax._numerics.circle import PI, TAU, Point, offset, unit, wrap
+from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.roots import find_root
 from twcm_jax._numerics.rows import weighted_sums
 
@@ -40,13 +41,20 @@ class CircularMarginal(Marginal):
         return self.loc + _clip_value(self._quantile(p - self._below()), -end, end)
 
     def _to_copula(self, x: Array, origin: Array | None = None) -> Array:
-        u = TAU * self._cumulative(offset(x, self.loc))
+        return self._turned(offset(x, self.loc), origin)
+
+    def _evaluate(self, x: Array, origin: Array | None) -> tuple[Array, Array]:
+        angle = offset(x, self.loc)
+        return self._log_density(angle), self._turned(angle, origin)
+
+    def _turned(self, angle: Array, origin: Array | None) -> Array:
+        u = TAU * self._cumulative(angle)
         return u if origin is None else u - self._to_copula(origin)
 
     def _from_copula(self, u: Array, origin: Array | None = None) -> Array:
         share = (u if origin is None else u + self._to_copula(origin)) / TAU
         share -= lax.stop_gradient(jnp.floor(share + self._below()))
-        return wrap(self.loc + self._quantile(share))
+        return stored(wrap(self.loc + self._quantile(stored(share))))
 
     def _solve(self, p: Array) -> Array:
         def evaluate(x: Array) -> tuple[Array, Array]:

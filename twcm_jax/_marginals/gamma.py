@@ -11,7 +11,7 @@ from twcm_jax._marginals.base import Estimate
 from twcm_jax._marginals.linear import POSITIVE, LinearMarginal, mean_and_deviation
 from twcm_jax._numerics import gamma
 from twcm_jax._numerics.arrays import ArrayLike, by_precision, eps, tiny
-from twcm_jax._numerics.circle import polynomial
+from twcm_jax._numerics.elementary import polynomial
 from twcm_jax._numerics.roots import find_root
 from twcm_jax._numerics.rows import weighted_sums
 

@@ -13,6 +13,7 @@ from twcm_jax._marginals.domains import DOMAINS
 from twcm_jax._marginals.wrapped_cauchy import WrappedCauchy
 from twcm_jax._numerics.arrays import ArrayLike, by_precision, eps, is_concrete, require
 from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, offset, unit, wrap
+from twcm_jax._numerics.elementary import arctan2, log
 from twcm_jax._numerics.module import select, take
 from twcm_jax._numerics.optimize import maximize, second_order
 from twcm_jax._numerics.rows import sum_blocks
@@ -130,7 +131,7 @@ _DIRECTIONS = np.arange(6, dtype=np.float32) * (TAU / 6)
 def _log_density(gamma: Array, w: Point, x: Array) -> Array:
     # 2π f = 1 + 2γ Re 1/(e^{ix} - w). On the edge of the family it touches 0, hence the floor.
     gap = unit(x).plus(w.scaled(-1))
-    return jnp.log(jnp.maximum(1 + 2 * gamma * gap.x / gap.norm2(), eps(x))) - LOG_TAU
+    return log(jnp.maximum(1 + 2 * gamma * gap.x / gap.norm2(), eps(x))) - LOG_TAU
 
 
 def _log1p_over(z: Point) -> Point:
@@ -141,8 +142,8 @@ def _log1p_over(z: Point) -> Point:
     for k in range(10, 0, -1):
         series = series.times(near).scaled(-1).plus(Point(1 / k, 0))
     shifted = far.plus(Point(1, 0))
-    log = Point(jnp.log(shifted.norm2()) / 2, jnp.arctan2(shifted.y, shifted.x))
-    return select(small, series, log.times(far.inverse()))
+    logarithm = Point(log(shifted.norm2()) / 2, arctan2(shifted.y, shifted.x))
+    return select(small, series, logarithm.times(far.inverse()))
 
 
 def _pack(loc: Array, gamma: Array, shape: Point) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 from twcm_jax._marginals.base import Estimate
 from twcm_jax._marginals.linear import POSITIVE, LinearMarginal, mean_and_deviation
 from twcm_jax._numerics.arrays import ArrayLike, by_precision, eps
+from twcm_jax._numerics.elementary import log
 from twcm_jax._numerics.optimize import maximize
 from twcm_jax._numerics.rows import weighted_sums
 
@@ -26,12 +27,12 @@ class Weibull(LinearMarginal, name="weibull"):
 
     def _log_hazard(self, x: Array) -> Array:
         # The cap leaves room below overflow for the factors that derivatives bring.
-        power = self.concentration * (jnp.log(x) - jnp.log(self.scale))
+        power = self.concentration * (log(x) - jnp.log(self.scale))
         return jnp.minimum(power, by_precision(x, 70.0, 650.0))
 
     def _log_density(self, x: Array) -> Array:
         power = self._log_hazard(x)
-        return jnp.log(self.concentration) - jnp.log(x) + power - jnp.exp(power)
+        return jnp.log(self.concentration) - log(x) + power - jnp.exp(power)
 
     def _cumulative(self, x: Array) -> Array:
         return -jnp.expm1(-jnp.exp(self._log_hazard(x)))
@@ -46,8 +47,8 @@ class Weibull(LinearMarginal, name="weibull"):
     def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
         # The scale has a closed form given the shape k, so search over log k alone. Measuring
         # log x down from its largest value keeps xᵏ from overflowing.
-        top = jnp.log(x.max())
-        y = jnp.log(x) - top
+        top = log(x.max())
+        y = log(x) - top
         mean, deviation = mean_and_deviation(y, weights)
 
         def tilted(k: Array) -> Array:

@@ -10,6 +10,7 @@ from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._numerics import poisson
 from twcm_jax._numerics.arrays import ArrayLike, eps
 from twcm_jax._numerics.circle import LOG_TAU, Point, unit, wrap
+from twcm_jax._numerics.elementary import log
 from twcm_jax._numerics.optimize import maximize
 from twcm_jax._numerics.rows import weighted_sums
 
@@ -29,7 +30,7 @@ class WrappedCauchy(CircularMarginal, name="wrapped_cauchy"):
         return Point(2 * r / ((1 - r) * (1 + r)), jnp.zeros_like(r))
 
     def _log_density(self, x: Array) -> Array:
-        return -jnp.log(poisson.denominator(self._xi(), unit(x)).x) - LOG_TAU
+        return -log(poisson.denominator(self._xi(), unit(x)).x) - LOG_TAU
 
     def _cumulative(self, x: Array) -> Array:
         return poisson.mass(self._xi(), x)
@@ -49,7 +50,7 @@ class WrappedCauchy(CircularMarginal, name="wrapped_cauchy"):
             def terms(e: Point) -> list[Array]:
                 size = poisson.denominator(xi, e).x
                 a, b = (slope.x / size for slope in poisson.slopes(xi, e))
-                return [jnp.log(size), a, b, a * a, a * b, b * b]
+                return [log(size), a, b, a * a, a * b, b * b]
 
             log_size, a, b, aa, ab, bb = weighted_sums(terms, points, weights)
             return -log_size, -jnp.stack([a, b]), jnp.array([[1 - aa, -ab], [-ab, 1 - bb]])

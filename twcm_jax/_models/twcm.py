@@ -17,6 +17,7 @@ from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape, stack, unstack
 from twcm_jax._numerics.circle import wrap
 from twcm_jax._numerics.distribution import Distribution
+from twcm_jax._numerics.fusion import sealed
 
 
 class TWCM(Joint):
@@ -106,8 +107,9 @@ class TWCM(Joint):
 
     def _log_density(self, x: Sequence[Array]) -> Array:
         """`_log_prob`, given one array per variable."""
-        margins = (m._log_prob(column) for m, column in zip(self.marginals, x, strict=True))
-        return sum(margins, self.copula._log_ratio(self._to_copula(x)))
+        columns = zip(self.marginals, x, self._origins, strict=True)
+        margins, u = zip(*(m._evaluate(column, o) for m, column, o in columns), strict=True)
+        return sealed(sum(margins, self.copula._log_ratio(u)))
 
     def _log_prob(self, x: Array) -> Array:
         return self._log_density(unstack(x))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twcm_jax._numerics.fusion import stored
+
 # Whatever NumPy or JAX can turn into an array, nested sequences of tracers included.
 ArrayLike = Any
 Shape = tuple[int, ...]
@@ -141,4 +143,4 @@ def stack(columns: Sequence[Array]) -> Array:
 def open_uniform(key: Array, shape: Shape, dtype: Any) -> Array:
     """Uniform draws on (0, 1), at the centres of the generator's cells, so never 0 or 1."""
     draws = jax.random.uniform(key, shape, dtype)
-    return draws + eps(draws) / 2
+    return stored(draws + eps(draws) / 2)

@@ -1,7 +1,7 @@
 """Angles, and points of the plane."""
 
 import math
-from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from twcm_jax._numerics.arrays import by_precision
+from twcm_jax._numerics.elementary import polynomial
+from twcm_jax._numerics.fusion import chain, stored
 
 PI = math.pi
 TAU = 2 * math.pi
@@ -47,15 +49,6 @@ class Point(NamedTuple):
         return jnp.where(zero, 0, jnp.sqrt(x * x + self.y * self.y)), jnp.arctan2(self.y, x)
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Σ cₖ xᵏ. Written in `lax`, which traces several times faster than `jnp`."""
-    constant = x.dtype.type
-    total: Any = constant(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = lax.add(lax.mul(total, x), constant(coefficient))
-    return total
-
-
 def _split_pi(x: Array) -> tuple[float, float]:
     """π as a sum: the nearest float of this dtype, and what that leaves out."""
     head = float(x.dtype.type(PI))
@@ -79,14 +72,22 @@ def wrap(x: Array) -> Array:
 wrap.defjvp(lambda primals, tangents: (wrap(*primals), tangents[0]))
 
 
+@jax.custom_jvp
 def offset(x: Array, loc: Array) -> Array:
     """x - loc in [-π, π], for loc in that range. Exact when both are close to the cut at ±π."""
     head, tail = _split_pi(x)
-    turns = lax.stop_gradient(lax.round((x - loc) * (1 / TAU)))
+    turns = lax.round((x - loc) * (1 / TAU))
     # Take a lone turn half from each side when loc is near the cut; otherwise take all from x.
     # Either way both subtractions are exact wherever x is close to loc.
     share = jnp.where(abs(loc) > 2, jnp.clip(turns, -1, 1), 0)
     return ((x - (2 * turns - share) * head) - (loc + share * head)) - turns * (2 * tail)
+
+
+@partial(offset.defjvp, symbolic_zeros=True)
+def _offset_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    value = stored(offset(*primals))
+    one = jnp.where(jnp.isnan(value), value, 1)
+    return chain(value, (one, -one), tangents)
 
 
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
@@ -113,6 +114,10 @@ def _unit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Point, Poi
     return point, Point(-point.y, point.x).scaled(tangents[0])
 
 
+@jax.custom_jvp
 def versine(angle: Array) -> Array:
     """1 - cos(angle), without the cancellation near 0."""
     return 2 * unit(angle / 2).y ** 2
+
+
+versine.defjvp(lambda primals, tangents: (versine(*primals), unit(*primals).y * tangents[0]))

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-
-from twcm_jax._numerics.arrays import Shape
+from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 
 
 def is_spread(tree: Any) -> bool:
@@ -23,5 +22,24 @@ def lanes(size: int) -> int:
     return math.gcd(size, jax.device_count())
 
 
-def with_free_layout(function: Callable[..., Any], args: Sequence[Any], shape: Shape) -> Any:
-    return function(*args)
+def with_free_layout(
+    function: Callable[..., Any], args: Sequence[Any], batch_ranks: Sequence[int], rank: int
+) -> Any:
+    """`function(*args)`, with the layout of its steps left to the compiler.
+
+    On a mesh with explicit axes, JAX would otherwise want one stated for every reshape and loop.
+    The first `rank` axes of each result are laid out like the batch axes of the arguments.
+    """
+    mesh, spec = None, [None] * rank
+    for arg, batch_rank in zip(args, batch_ranks, strict=True):
+        for leaf in jax.tree.leaves(arg):
+            sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) else None
+            if sharding is None or not sharding.mesh.explicit_axes:
+                continue
+            mesh = sharding.mesh
+            for place, axis in enumerate(sharding.spec[:batch_rank], rank - batch_rank):
+                spec[place] = spec[place] or (None if axis in spec else axis)
+    if mesh is None:
+        return function(*args)
+    layout = NamedSharding(mesh, PartitionSpec(*spec))
+    return auto_axes(function, axes=mesh.explicit_axes, out_sharding=layout)(*args)

@@ -1,5 +1,6 @@
 """The public face that every distribution shares. Batching and dtypes are handled here, once."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
@@ -11,20 +12,44 @@ from jax import Array
 
 from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape
+from twcm_jax._numerics.devices import with_free_layout
+from twcm_jax._numerics.fusion import sealed
 from twcm_jax._numerics.module import Module
+from twcm_jax._numerics.rows import each_row, working_set
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _apply(method: Callable[..., Any], event_rank: int, module: Module, x: Array) -> Any:
-    rank = max(len(module.batch_shape), x.ndim - event_rank)
-    x = jnp.expand_dims(x, range(rank + event_rank - x.ndim))
-    return method(module._astype(x.dtype)._with_rank(rank), x)
+    ranks = len(module.batch_shape), x.ndim - event_rank
+
+    def apply(module: Module, x: Array) -> Any:
+        x = jnp.expand_dims(x, range(max(ranks) - ranks[1]))
+        return method(module._astype(x.dtype)._with_rank(max(ranks)), x)
+
+    return with_free_layout(apply, (module, x), ranks, max(ranks))
+
+
+def _log_prob(distribution: "Distribution", x: Array) -> Array:
+    def evaluate(distribution: "Distribution", x: Array) -> Array:
+        return sealed(distribution._log_prob(x))
+
+    shape = x.shape[: x.ndim - len(distribution.event_shape)]
+    if distribution.batch_shape or math.prod(shape) <= 2 * working_set():
+        return evaluate(distribution, x)
+    rows = x.reshape(-1, *distribution.event_shape)
+    return each_row(evaluate, distribution, rows).reshape(shape)
 
 
 @partial(jax.jit, static_argnums=2)
 def _draw(distribution: "Distribution", key: Array, sample_shape: Shape) -> Array:
     shape = sample_shape + distribution.batch_shape
-    return distribution._astype(distribution.dtype)._with_rank(len(shape))._sample(key, shape)
+
+    def draw(distribution: "Distribution", key: Array) -> Array:
+        return distribution._astype(distribution.dtype)._with_rank(len(shape))._sample(key, shape)
+
+    return with_free_layout(
+        draw, (distribution, key), (len(distribution.batch_shape), 0), len(shape)
+    )
 
 
 class Distribution(Module):
@@ -43,7 +68,7 @@ class Distribution(Module):
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, per radian for angles. `x` broadcasts against the batch shape."""
-        return self._call(type(self)._log_prob, self._points(x))
+        return self._call(_log_prob, self._points(x))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + event_shape`, with angles in [-π, π)."""

@@ -78,6 +78,7 @@ def maximize(
     curvature: Array | None = None,
     move: Callable[[Array, Array], Array] | None = None,
     escaped: Callable[[Array], Array] | None = None,
+    rival: Array | None = None,
     max_steps: int = 100,
 ) -> Solution:
     """Climb from the vector `start`, never accepting a loss beyond rounding.
@@ -88,6 +89,7 @@ def maximize(
         move: applies a step, for a point on a curved space. Steps then have a natural unit, so
             they are capped, and the search goes on until they are short.
         escaped: says whether a point has run to the boundary, which ends the search.
+        rival: a value reached elsewhere. The search ends once it has nearly settled far below it.
     """
     quasi = curvature is not None
     advance = move or jnp.add
@@ -114,6 +116,8 @@ def maximize(
         limited = (stalls >= 6) & (decrement < by_precision(start, 1e-4, 1e-11))
         if move:
             limited &= length < 30 * short
+        if rival is not None:
+            settled |= accept & (decrement < 1e-4) & (value + 100 * decrement + noise < rival)
         outcomes = [
             (~accept & (old.turns == 0), Status.NOT_FINITE),
             (accept & escaped(point) if escaped else False, Status.BOUNDARY),
@@ -147,11 +151,16 @@ def maximize(
     last = lax.while_loop(lambda state: state.status == _RUNNING, turn, first)
     if quasi:
         return Solution(last.point, last.value, last.status)
+    status = last.status
+    if move and escaped:
+        # Rounding can halt a run to the boundary shortly before it arrives.
+        halted = (status > Status.CONVERGED) & escaped(100 * last.point)
+        status = jnp.where(halted, int(Status.BOUNDARY), status)
     polish = (last.decrement < tolerance) & (abs(last.step).max() < short)
     return Solution(
         advance(last.point, jnp.where(polish, last.step, 0)),
         last.value + jnp.where(polish, last.decrement / 2, 0),
-        last.status,
+        status,
     )
 
 

@@ -9,10 +9,12 @@ Divided by 2π it is the wrapped Cauchy density, from which the copula is also b
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from twcm_jax._numerics.arrays import by_precision
 from twcm_jax._numerics.circle import PI, Point, unit
+from twcm_jax._numerics.elementary import arctan2
+from twcm_jax._numerics.fusion import stored
 
 
 def height(xi: Point) -> Array:
@@ -54,20 +56,20 @@ def _at_zero(xi: Point) -> Array:
 def mass(xi: Point, angle: Array) -> Array:
     """The kernel's signed share between 0 and `angle`, for |angle| ≤ 2π."""
     half = unit(angle / 2)
-    return jnp.arctan2(half.y, _at_zero(xi) * half.x - xi.y * half.y) / PI
+    return arctan2(half.y, _at_zero(xi) * half.x - xi.y * half.y) / PI
 
 
 def angle_of_mass(xi: Point, share: Array) -> Array:
     """The inverse of `mass`. It counts from 0 whatever ξ is, so it is continuous in ξ."""
     half = unit(PI * share)
-    return 2 * jnp.arctan2(_at_zero(xi) * half.y, half.x + xi.y * half.y)
+    return stored(2 * arctan2(*stored((_at_zero(xi) * half.y, half.x + xi.y * half.y))))
 
 
 def frame(xi: Point) -> tuple[Array, Point]:
     """|ξ| and the direction of ξ, which is taken as 1 at the origin."""
-    size = jnp.sqrt(xi.norm2())
-    safe = jnp.where(size > 0, size, 1)
-    return size, Point(jnp.where(size > 0, xi.x / safe, 1), xi.y / safe)
+    square = xi.norm2()
+    inverse = jnp.where(square > 0, lax.rsqrt(square), 0)
+    return square * inverse, Point(jnp.where(square > 0, xi.x * inverse, 1), xi.y * inverse)
 
 
 def slopes(xi: Point, e: Point) -> tuple[Point, Point]:

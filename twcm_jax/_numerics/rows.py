@@ -1,6 +1,8 @@
-"""Weighted means over the rows of one data set, in bounded memory."""
+"""Work on the rows of one long data set, in bounded memory."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._numerics.devices import lanes
+from twcm_jax._numerics.fusion import is_zero
 
 
 def working_set() -> int:
@@ -44,6 +47,48 @@ def weighted_sums(terms: Callable[[Any], Any], rows: Any, weights: Array) -> Arr
     """Σ weight × term, for each array in the sequence `terms(rows)`."""
 
     def total(rows: Any, weights: Array) -> Array:
-        return (jnp.stack(list(terms(rows))) * weights[None]).sum(-1)
+        return jnp.stack([term * weights for term in terms(rows)]).sum(-1)
 
     return sum_blocks(total, rows, weights)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def each_row(function: Callable[[Any, Array], Array], shared: Any, x: Array) -> Array:
+    """`function(shared, x)`, which gives a number for each row of a long `x`.
+
+    The value is one loop that stores nothing. A gradient has dozens of intermediate arrays, so it
+    is taken block by block.
+    """
+    return function(shared, x)
+
+
+@partial(each_row.defjvp, symbolic_zeros=True)
+def _each_row_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (leaves, tree), (x, dx) = jax.tree.flatten(primals), (primals[1], tangents[1])
+    moves = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not is_zero(t)}
+    parts = lanes(len(x))
+    length = len(x) // parts
+    count = math.ceil(length / working_set())
+    width, last = math.ceil(length / count), len(leaves) - 1
+
+    def cut(a: Array) -> Array:
+        event = a.shape[1:]
+        a = a.reshape(parts, length, *event)
+        spare = count * width - length
+        a = jnp.concatenate([a, a[:, :spare]], axis=1) if spare else a
+        a = a.reshape(parts, count, width, *event).swapaxes(0, 1)
+        return a.reshape(count, parts * width, *event)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def block(rows: tuple[Array, Array | None]) -> Array:
+        fixed = dict(enumerate(leaves)) | {last: rows[0]}
+        steps = moves if rows[1] is None else moves | {last: rows[1]}
+
+        def evaluate(moving: dict[int, Array]) -> Array:
+            return function(*tree.unflatten((fixed | moving).values()))
+
+        return jax.jvp(evaluate, ({i: fixed[i] for i in steps},), (steps,))[1]
+
+    change = lax.map(block, (cut(x), None if is_zero(dx) else cut(dx)))
+    change = change.reshape(count, parts, width).swapaxes(0, 1).reshape(parts, -1)
+    return each_row(function, *primals), change[:, :length].ravel()

@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev, legendre
 
 from twcm_jax._numerics.arrays import by_precision
-from twcm_jax._numerics.circle import LOG_TAU, PI, versine
+from twcm_jax._numerics.circle import LOG_TAU, PI, unit, versine
+from twcm_jax._numerics.elementary import polynomial
+from twcm_jax._numerics.fusion import chain, stored_both_ways
 
 
 def _cover(kappa: Array) -> Array:
@@ -62,8 +63,16 @@ def _log_normaliser_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return value, -mean * tangents[0]
 
 
+@jax.custom_jvp
 def log_density(angle: Array, kappa: Array) -> Array:
     return -kappa * versine(angle) - log_normaliser(kappa)
+
+
+@partial(log_density.defjvp, symbolic_zeros=True)
+def _log_density_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    angle, kappa = primals
+    slopes = (lambda: -kappa * unit(angle).y), (lambda: moments(kappa)[1] - versine(angle))
+    return chain(log_density(angle, kappa), slopes, tangents)
 
 
 def _density(order: int, angle: Array, kappa: Array) -> Array:
@@ -82,14 +91,18 @@ def _quadrature(order: int, angle: Array, kappa: Array) -> Array:
 
 
 @cache
-def _series_tables(terms: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes in (0, 1), and the matrix that takes an even function's values there to the
-    coefficients of T₁, T₃, ... in its integral from 0.
+def _series_tables(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes in (0, 1); the matrix from an even function's values there to the coefficients of
+    T₁, T₃, ... in its integral from 0; and the one that writes T₂ₖ₊₁(s) / s in powers of T₂(s).
     """
     nodes = np.cos((np.arange(terms) + 0.5) * PI / (2 * terms))
     coefficients = np.zeros((2 * terms - 1, terms))
     coefficients[::2] = np.linalg.inv(chebyshev.chebvander(nodes, 2 * terms - 2)[:, ::2])
-    return nodes, chebyshev.chebint(coefficients)[1::2]
+    # T₂ₖ₊₃ = 2T₂ T₂ₖ₊₁ - T₂ₖ₋₁, and T₋₁ = T₁.
+    powers = [np.eye(terms)[0]] * 2
+    for _ in range(terms - 1):
+        powers.append(2 * np.roll(powers[-1], 1) - powers[-2])
+    return nodes, chebyshev.chebint(coefficients)[1::2], np.transpose(powers[1:])
 
 
 def _series(order: int, kappa: Array) -> Callable[[Array], Array]:
@@ -98,30 +111,22 @@ def _series(order: int, kappa: Array) -> Callable[[Array], Array]:
     Its variable is s = y √((1 + a) / (1 + a y²)), with y = angle / reach. That stretches the peak
     over most of [-1, 1], and 26 terms then gain eight digits on a series in y.
     """
-    nodes, table = _series_tables(by_precision(kappa, 13, 26))
+    nodes, *tables = _series_tables(by_precision(kappa, 13, 26))
     end = reach(kappa)
     a = 2.5 * jnp.sqrt(lax.stop_gradient(kappa) * _cover(kappa) / by_precision(kappa, 8.25, 15.5))
     s = _nodes(nodes, kappa)
     shrink = lax.rsqrt(1 + a[None] * (1 - s * s))
-    values = (
-        _density(order, end[None] * s * shrink, kappa[None]) * (end * (1 + a))[None] * shrink**3
-    )
-    coefficients = lax.dot_general(
-        table.astype(kappa.dtype), values, (((1,), (0,)), ((), ())), precision="highest"
-    )
-    terms = jnp.unstack(coefficients)
+    terms = _density(order, end[None] * s * shrink, kappa[None]) * (end * (1 + a))[None] * shrink**3
+    # Powers cost half as much to sum as Chebyshev polynomials. They lose nothing, because the
+    # coefficients fall faster than the second table grows. The tables' product would not do.
+    for table in tables:
+        contract = (((1,), (0,)), ((), ()))
+        terms = lax.dot_general(table.astype(kappa.dtype), terms, contract, precision="highest")
+    coefficients = jnp.unstack(terms)
 
     def evaluate(angle: Array) -> Array:
-        s = angle * lax.rsqrt((end * end + a * angle * angle) / (1 + a))
-        # Clenshaw's recurrence for odd terms: T₂ₖ₊₃ = 2T₂ T₂ₖ₊₁ - T₂ₖ₋₁.
-        twice_t2 = 4 * s * s - 2
-        current = previous = jnp.zeros_like(s)
-        for term in reversed(terms):
-            current, previous = (
-                lax.add(lax.mul(twice_t2, current), lax.sub(term, previous)),
-                current,
-            )
-        return s * (current - previous)
+        s = angle * jnp.sqrt((1 + a) / (end * end + a * angle * angle))
+        return s * polynomial(coefficients, 2 * s * s - 1)
 
     return evaluate
 
@@ -144,14 +149,8 @@ def _mass(order: int, angle: Array, kappa: Array) -> Array:
 
 
 def _mass_jvp(order: int, primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    value = _mass(order, *primals)
-    slopes = (partial(_density, order), partial(_mass, order + 1))
-    parts = [
-        slope(*primals) * tangent
-        for slope, tangent in zip(slopes, tangents, strict=True)
-        if not isinstance(tangent, SymbolicZero)
-    ]
-    return value, sum(parts, jnp.zeros_like(value))
+    slopes = partial(_density, order, *primals), partial(_mass, order + 1, *primals)
+    return stored_both_ways(*chain(_mass(order, *primals), slopes, tangents))
 
 
 _mass.defjvp(_mass_jvp, symbolic_zeros=True)
