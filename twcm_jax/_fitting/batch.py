@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from twcm_jax._numerics.arrays import Shape, is_concrete
 from twcm_jax._numerics.devices import is_spread, lanes, with_free_layout
+from twcm_jax._numerics.fusion import on_cpu
 from twcm_jax._numerics.rows import working_set
 
 
@@ -30,9 +31,11 @@ def map_batch(
     size = math.prod(shape)
     leading = [arg.shape[: arg.ndim - rank] for arg, rank in zip(args, ranks, strict=True)]
     width = max(1, working_set() // rows)
-    if size <= width or not is_concrete(args) or is_spread(args):
-        work = partial(_in_graph, function, tuple(leading), shape, width)
-        return with_free_layout(work, args, shape)
+    # Inside a trace, even a constant is traced as soon as JAX touches it.
+    traced = not is_concrete(jax.device_put(0)) or any(isinstance(a, jax.core.Tracer) for a in args)
+    compiled = _nested if traced else _outermost()
+    if size <= width or traced or is_spread(args):
+        return compiled(function, tuple(leading), shape, width, *args)
 
     # A loop on the host shows progress, and needs only one chunk on the device at a time. Short
     # batches are cut evenly; long ones all share one width, and so one compiled program.
@@ -43,9 +46,7 @@ def map_batch(
         for start in range(0, size, width):
             index = np.unravel_index(np.minimum(np.arange(start, start + width), size - 1), shape)
             chunk = [_gather(arg, lead, index) for arg, lead in zip(args, leading, strict=True)]
-            parts.append(_in_graph(function, axes, (width,), width, *chunk))
-            if not is_concrete(parts[-1]):  # constants inside someone's trace
-                return _in_graph(function, tuple(leading), shape, width, *args)
+            parts.append(compiled(function, axes, (width,), width, *chunk))
             # Stay one chunk ahead of the device.
             jax.block_until_ready(parts[-2:-1])
             progress.update(min(width, size - start))
@@ -63,12 +64,16 @@ def _gather(arg: Any, lead: Shape, index: tuple[np.ndarray, ...]) -> Any:
     return arg[tuple(i if length > 1 else 0 for i, length in zip(own, lead, strict=True))]
 
 
-@partial(jax.jit, static_argnums=range(4))
 def _in_graph(
     function: Callable[..., Any], leading: tuple[Shape, ...], shape: Shape, width: int, *args: Array
 ) -> Any:
-    if not shape:
-        return function(*args)
+    work = partial(_in_chunks, function, leading, shape, width) if shape else function
+    return with_free_layout(work, args, list(map(len, leading)), len(shape))
+
+
+def _in_chunks(
+    function: Callable[..., Any], leading: tuple[Shape, ...], shape: Shape, width: int, *args: Array
+) -> Any:
     size = math.prod(shape)
     parts = 1 if size <= width else lanes(size)
     length = size // parts
@@ -110,3 +115,18 @@ def _in_graph(
         return a.reshape(shape + event)
 
     return jax.tree.map(assemble, lax.map(chunk, starts))
+
+
+_nested = jax.jit(_in_graph, static_argnums=range(4))
+
+
+@cache
+def _outermost() -> Callable[..., Any]:
+    """`_nested`, with an option that only an outermost `jit` may have.
+
+    On a CPU, the older of JAX 0.10's two code generators compiles a fit in half the time.
+    """
+    if not on_cpu() or jax.__version_info__ >= (0, 11):
+        return _nested
+    options = {"xla_cpu_use_fusion_emitters": False}
+    return jax.jit(_in_graph, static_argnums=range(4), compiler_options=options)

@@ -38,7 +38,7 @@ def search(u: Sequence[Array], weights: Array, dependence: str) -> Solution:
             dependence=dependence,
         )
         return take(Solution(copula, zero, zero.astype(jnp.int32)), None)
-    points = [unit(angle) for angle in u]
+    points = _points(u)
 
     def from_moments(chart: Array) -> Solution:
         copula = TWCC._new(_hub=chart[0], _signs=chart[1:], _xi=None, dependence=dependence)
@@ -51,7 +51,11 @@ def refine(copula: TWCC, u: Sequence[Array], weights: Array) -> Solution:
     """Climb from `copula`, and keep its hub and signs."""
     if copula.dependence == "independent":
         return take(search(u, weights, "independent"), 0)
-    return _climb(copula, [unit(angle) for angle in u], weights)
+    return _climb(copula, _points(u), weights)
+
+
+def _points(u: Sequence[Array]) -> list[Point]:
+    return list(map(Point, *unit(jnp.stack(u))))
 
 
 def _climb(copula: TWCC, points: Sequence[Point], weights: Array) -> Solution:
@@ -68,8 +72,8 @@ def _climb(copula: TWCC, points: Sequence[Point], weights: Array) -> Solution:
         return jnp.stack([j.x, k.x, j.y, k.y] if rotated else [j.x, k.x])
 
     def move(xi: Array, step: Array) -> Array:
-        steps = zip(at(xi)._spokes(), at(step)._spokes(), strict=True)
-        return pack(*(poisson.move(spoke, *change) for spoke, change in steps))
+        both, change = (Point(v[:2], v[2:] if rotated else jnp.zeros_like(v)) for v in (xi, step))
+        return jnp.concatenate(poisson.move(both, *change))[: len(xi)]
 
     start = copula._xi
     if start is None:

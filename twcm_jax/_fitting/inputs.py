@@ -29,9 +29,7 @@ def prepare(data: ArrayLike, weights: ArrayLike | None, size: int | None = 3) ->
     rows = data.shape[-2]
     weights = np.ones(rows, dtype) if weights is None else arrays.as_numbers(weights, "weights")
     if weights.shape[-1:] != (rows,):
-        raise ValueError(
-            f"weights must have shape (..., {rows}), one for each row, but has shape {weights.shape}"
-        )
+        raise ValueError(f"weights must have shape (..., {rows}), but has shape {weights.shape}")
     shape = arrays.broadcast_shapes(data=data.shape[:-2], weights=weights.shape[:-1])
     if 0 in shape:
         raise ValueError(f"there is no data set to fit: the batch shape is {shape}")

@@ -1,20 +1,75 @@
 """Maximum likelihood over all of a model's continuous parameters at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
-from twcm_jax._numerics.module import select
+from twcm_jax._copula.twcc import TWCC
+from twcm_jax._numerics.module import select, take
 from twcm_jax._numerics.optimize import Solution, maximize
 from twcm_jax._numerics.rows import sum_blocks
 from twcm_jax._numerics.status import Status
 
 
+def information(
+    log_density: Callable[..., Array], free: Array, columns: Any, weights: Array
+) -> Array:
+    """The covariance of the scores of `log_density(free, columns)`, as a start for BFGS.
+
+    It gives every parameter its own scale, from κ = 10⁶ to waves in millimetres.
+    """
+
+    def total(columns: Any, weights: Array) -> Array:
+        scores = jax.jacfwd(log_density)(free, columns)
+        return jnp.matmul(scores.T, weights[:, None] * scores, precision="highest")
+
+    matrix = sum_blocks(total, columns, weights)
+    return matrix + 1e-3 * jnp.diag(jnp.diag(matrix))
+
+
+def _independent_information(model: Any, columns: Sequence[Array], weights: Array) -> Array:
+    """A TWCM's information at independence, where it is 2 for each of the copula's parameters.
+
+    Dependence only adds to it, which BFGS soon learns, and this compiles in half the time.
+    """
+
+    def block(marginal: Any, x: Array) -> Array:
+        def log_density(free: Array, x: Array) -> Array:
+            return marginal._with_free(free)._log_prob(x)
+
+        return information(log_density, marginal._to_free(), x, weights)
+
+    named = zip(model.marginals, columns, strict=True)
+    blocks = [block(marginal, x) for marginal, x in named if marginal._to_free().size]
+    return block_diag(*blocks, 2 * jnp.eye(model.copula.num_params, dtype=weights.dtype))
+
+
+def climb_all(starts: Solution, columns: Sequence[Array], weights: Array) -> Solution:
+    """The best of the climbs from TWCMs, along a leading axis, that share their marginals."""
+    starts = take(starts, jnp.argsort(-starts.value))
+    first = take(starts, 0)
+    plain = isinstance(first.point.copula, TWCC)
+    curvature = _independent_information(first.point, columns, weights) if plain else None
+
+    def follow(leader: Solution, start: Solution) -> tuple[Solution, None]:
+        found = climb(start, columns, weights, curvature=curvature, rival=leader.value)
+        return select(found.value > leader.value, found, leader), None
+
+    return lax.scan(follow, first._replace(value=jnp.full_like(first.value, -jnp.inf)), starts)[0]
+
+
 def climb(
-    start: Solution, columns: Sequence[Array], weights: Array, max_steps: int = 500
+    start: Solution,
+    columns: Sequence[Array],
+    weights: Array,
+    max_steps: int = 500,
+    *,
+    curvature: Array | None = None,
+    rival: Array | None = None,
 ) -> Solution:
     """Improve a model by BFGS, for weights that sum to 1. The result is never worse than `start`.
 
@@ -25,22 +80,22 @@ def climb(
     if not first.size:
         return start
 
+    def log_density(free: Array, columns: Any) -> Array:
+        return model._with_free(free)._log_density(columns)
+
     def evaluate(free: Array) -> tuple[Array, Array]:
-        def total(free: Array, columns: Any, weights: Array) -> Array:
-            return (weights * model._with_free(free)._log_density(columns)).sum()
+        def total(columns: Any, weights: Array) -> tuple[Array, Array]:
+            return jax.value_and_grad(lambda v: (weights * log_density(v, columns)).sum())(free)
 
-        return sum_blocks(lambda *rows: jax.value_and_grad(total)(free, *rows), columns, weights)
+        return sum_blocks(total, columns, weights)
 
-    def information(columns: Any, weights: Array) -> Array:
-        scores = jax.jacfwd(lambda free: model._with_free(free)._log_density(columns))(first)
-        return jnp.matmul(scores.T, weights[:, None] * scores, precision="highest")
-
-    # The scores' covariance gives every parameter its own scale, from κ = 10⁶ to waves in mm.
-    curvature = sum_blocks(information, columns, weights)
+    if curvature is None:
+        curvature = information(log_density, first, columns, weights)
     found = maximize(
         evaluate,
         first,
-        curvature=curvature + 1e-3 * jnp.diag(jnp.diag(curvature)),
+        curvature=curvature,
+        rival=rival,
         escaped=lambda free: model._with_free(free)._escaped(),
         max_steps=max_steps,
     )

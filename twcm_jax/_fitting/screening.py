@@ -1,6 +1,9 @@
 """What can be wrong with a data set. The tests run on NumPy and traced arrays alike."""
 
+import itertools
 from collections.abc import Sequence
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +17,7 @@ from twcm_jax._numerics.status import Status
 
 
 class Screened(NamedTuple):
-    columns: tuple[Array, ...]  # rows without weight hold a copy of a row that has some
+    columns: tuple[Array, ...]  # rows without weight hold each column's largest value
     weights: Array  # they sum to 1
     total: Array  # the sum of the weights given
     status: Array
@@ -33,7 +36,7 @@ def _varies(family: type[Marginal], x: Any, first: Any) -> Any:
     if not family.circular:
         return x != first
     turns = (x - first) * (1 / TAU)
-    return abs(turns - turns.round()) > eps(x) * abs(turns)
+    return ~(abs(turns - turns.round()) <= eps(x) * abs(turns))
 
 
 def screen(
@@ -41,26 +44,27 @@ def screen(
 ) -> Screened:
     """Prepare one data set of shape (n, d) for a fit, and find its worst fault."""
     live = weights > 0
-    first = data[live.argmax()]
+    first = jnp.where(live[None], data.T, -jnp.inf).max(1)
     columns = jnp.where(live[None], data.T, first[:, None])
-    varies = [_varies(f, x, a) for f, x, a in zip(families, columns, first, strict=True)]
-    lowest, highest = columns.min(1), columns.max(1)
-    ends = jnp.stack([lowest, highest], 1)
+    named = list(zip(families, columns, first, strict=True))
     faults = {
-        Status.CONSTANT_COLUMN: ~jnp.stack(varies).any(1).all(),
-        Status.OUTSIDE_SUPPORT: jnp.stack(list(map(_outside, families, ends))).any(),
-        Status.BAD_VALUES: ~finite(columns).all(),
-        Status.TOO_FEW_ROWS: live.sum() <= num_params,
-        Status.BAD_WEIGHTS: _bad_weights(weights).any(),
+        Status.OUTSIDE_SUPPORT: reduce(or_, (_outside(family, x) for family, x, _ in named)),
+        Status.BAD_VALUES: reduce(or_, (~finite(x) for x in columns)),
+        Status.BAD_WEIGHTS: _bad_weights(weights),
     }
-    status = jnp.zeros_like(weights[0], jnp.int32)
+    worst = size = jnp.zeros_like(weights)
     for code, found in faults.items():
-        status = jnp.where(found, int(code), status)
-    angles = np.array([[family.circular] for family in families])
-    total = weights.sum()
-    return Screened(
-        tuple(columns), weights / total, total, status, jnp.where(angles, abs(ends), 0).max()
+        worst = jnp.where(found & (weights != 0), int(code), worst)
+    size = reduce(jnp.maximum, (abs(x) for family, x, _ in named if family.circular), size)
+    # One reduction for every test, which compiles faster than one for each.
+    tops = jnp.stack([worst, size, *itertools.starmap(_varies, named)], dtype=data.dtype).max(1)
+    total, count = jnp.stack([weights, live], dtype=data.dtype).sum(1)
+    status = jnp.maximum(
+        jnp.where(count <= num_params, int(Status.TOO_FEW_ROWS), 0),
+        jnp.where(tops[2:].min() == 0, int(Status.CONSTANT_COLUMN), 0),
     )
+    status = jnp.maximum(status, tops[0]).astype(jnp.int32)
+    return Screened(tuple(columns), weights / total, total, status, tops[1])
 
 
 def looks_like_degrees(largest_angle: Any) -> Any:

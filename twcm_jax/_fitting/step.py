@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from twcm_jax._copula.twcc import DEPENDENCE
 from twcm_jax._fitting import copula, joint
@@ -127,7 +127,7 @@ class Step:
         if self.method == "ifm":
             return whole(best(candidates))
         # Moving the marginals can change which chart is best, so every one is followed.
-        return best(lax.map(lambda c: joint.climb(whole(c), columns, weights), candidates))
+        return joint.climb_all(jax.vmap(whole)(candidates), columns, weights)
 
 
 def count_params(families: Families) -> int:
