@@ -48,7 +48,7 @@ def as_numbers(value: ArrayLike, name: str) -> Any:
 def float_dtype(*trees: Any, default: Any = float) -> np.dtype:
     """The widest float dtype among the arrays given. Python numbers and integers have no say."""
     dtypes = [
-        leaf.dtype
+        jax.dtypes.canonicalize_dtype(leaf.dtype)
         for leaf in jax.tree.leaves(trees)
         if hasattr(leaf, "dtype")
         and jnp.issubdtype(leaf.dtype, jnp.floating)
