@@ -163,16 +163,16 @@ def steer(head: tw.Head, outputs: Array, key: Array, target: float, steps: int) 
     """Nudge each position's outputs until the chain's ends tend to lie `target` ångströms apart.
 
     The network's own log-density keeps the angles plausible. The gradient runs from the atoms,
-    through the drawn angles, to the components' parameters. The mixture's weights get none, and
-    stay as the network gave them. Gives the loss, the distances and the first chain's angles at
-    each step, each from fresh draws.
+    through the drawn angles, to the components' parameters. The mixture's weights stay as the
+    network gave them, because their gradient is noisy where components barely overlap. Gives the
+    loss, the distances and the first chain's angles at each step, each from fresh draws.
     """
-    optimizer = optax.adam(0.01)
+    learned, optimizer = head(outputs), optax.adam(0.01)
 
     def loss(nudge: Array, key: Array) -> tuple[Array, Any]:
-        angles = head(outputs + nudge).sample(key, 32)
+        angles = tw.Mixture(learned.weights, head(outputs + nudge).components).sample(key, 32)
         distances = jax.vmap(end_to_end)(angles)
-        misfit, plausibility = (distances - target) ** 2, head(outputs).log_prob(angles).sum(-1)
+        misfit, plausibility = (distances - target) ** 2, learned.log_prob(angles).sum(-1)
         return (misfit - plausibility).mean(), (distances, angles[0])
 
     def step(state: Any, key: Array) -> tuple[Any, Any]:

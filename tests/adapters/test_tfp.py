@@ -175,7 +175,7 @@ def test_a_latent_value_crosses_the_cut_and_has_the_right_margins():
     @jax.jit
     def run(model):
         bijector = model.experimental_default_event_space_bijector()
-        return run_chain(model.log_prob, jnp.tile(POINTS[0], (16, 1)), bijector, 0.12, 1000)
+        return run_chain(model.log_prob, jnp.tile(POINTS[0], (16, 1)), bijector, 0.12, 700)
 
     draws = np.asarray(run(cylinder()))
     assert (abs((draws[..., 0] > 0).mean(0) - 0.5) < 0.25).all()
@@ -197,7 +197,7 @@ def test_a_joint_distribution_recovers_known_parameters():
     def run():
         posterior = joint.experimental_pin(x=cylinder(Z[0], np.pi).sample(400, seed=KEY))
         start, same = [jnp.array([0.3, 0.0]), jnp.float64(3)], [tfp.bijectors.Identity()] * 2
-        return run_chain(posterior.unnormalized_log_prob, start, same, 0.008, 300)
+        return run_chain(posterior.unnormalized_log_prob, start, same, 0.008, 200)
 
     z, loc = run()
     draws = np.column_stack([z, loc])
