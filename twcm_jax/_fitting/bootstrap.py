@@ -15,7 +15,7 @@ from twcm_jax._fitting.parameters import ANGLES, dependence_of, kind_of, paramet
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.uncertainty import Note, Uncertainty
 from twcm_jax._models.mixture import Mixture
-from twcm_jax._numerics.arrays import ArrayLike, Shape, is_concrete, unstack
+from twcm_jax._numerics.arrays import ArrayLike, Shape, is_concrete
 from twcm_jax._numerics.circle import wrap
 from twcm_jax._numerics.devices import is_spread
 from twcm_jax._numerics.module import take
@@ -131,7 +131,7 @@ def _match(model: Mixture, order: Mixture, data: Array, weights: Array) -> Mixtu
     from optax.assignment import hungarian_algorithm
 
     both = jax.tree.map(lambda *a: jnp.stack(a), order, model)
-    old, new = jax.vmap(fitted.responsibilities, (0, None))(both, unstack(data))
+    old, new = jax.vmap(lambda mixture: jax.nn.softmax(mixture._terms(data), 0))(both)
     # Rows without weight, and fits that failed, may give NaN.
     old, new = jnp.nan_to_num(old * weights[None]), jnp.nan_to_num(new)
     places, chosen = hungarian_algorithm(-jnp.matmul(old, new.T, precision="highest"))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from twcm_jax._copula.sine_skewed import SineSkewed
+from twcm_jax._copula.twcc import TWCC
 from twcm_jax._fitting import screening
 from twcm_jax._fitting.batch import map_batch
 from twcm_jax._fitting.inputs import Inputs, prepare
@@ -23,7 +24,7 @@ from twcm_jax._models.process import Process
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape, is_concrete
-from twcm_jax._numerics.rows import weighted_sums
+from twcm_jax._numerics.module import take
 from twcm_jax._numerics.status import Status
 
 
@@ -75,6 +76,8 @@ class Fitted(NamedTuple):
     names: tuple[str, ...] | None
     columns: Sequence[Array]
     weights: Array  # they sum to 1
+    shares: Array  # (K, n): each component's responsibilities, with K = 1 if it is no mixture
+    angles: Array  # (K, d, n): the coordinates whose differences have the means φ
     total: Array
     status: Array
     note: Array  # a fault that voids every error
@@ -83,7 +86,8 @@ class Fitted(NamedTuple):
 def pair_up(result: FitResult, data: Array, weights: Array) -> Fitted:
     estimator, model = result._estimator, result.model._astype(data.dtype)
     rows = screening.screen(estimator.families, estimator.num_params, data, weights)
-    value = weighted_sums(lambda x: [log_density(model, x)], rows.columns, rows.weights)[0]
+    log_density, shares, angles = _evaluate(model, rows.columns)
+    value = (rows.weights * log_density).sum()
     slack = 1e-6 if result.model.dtype == data.dtype == np.float64 else 5e-4
     same = (abs(value - result.log_likelihood / result.num_obs) < slack * (1 + abs(value))) & (
         abs(rows.total / result.num_obs - 1) < slack
@@ -93,21 +97,54 @@ def pair_up(result: FitResult, data: Array, weights: Array) -> Fitted:
         [int(Note.NOT_CONVERGED), int(Note.OTHER_DATA), int(Note.LITTLE_WEIGHT)],
     )
     return Fitted(
-        model, result.columns, rows.columns, rows.weights, rows.total, result.status, note
+        model,
+        result.columns,
+        rows.columns,
+        rows.weights,
+        shares,
+        angles,
+        rows.total,
+        result.status,
+        note,
     )
 
 
-def log_density(model: Any, columns: Sequence[Array]) -> Array:
+def by_kind(function: Callable[..., Any], *args: Sequence[Any]) -> list[Any]:
+    """`map(function, *args)`, where calls of one structure share their code, to compile sooner."""
+    calls = list(zip(*args, strict=True))
+    kinds = list(map(jax.tree.structure, calls))
+    results = {}
+    for kind in dict.fromkeys(kinds):
+        members = [i for i, other in enumerate(kinds) if other == kind]
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(calls[i] for i in members))
+        outputs = jax.vmap(function)(*stacked)
+        results |= {i: take(outputs, place) for place, i in enumerate(members)}
+    return [results[i] for i in range(len(calls))]
+
+
+def _evaluate(model: Any, x: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Each row's log-density, and the `shares` and `angles` of `Fitted`."""
     if isinstance(model, Mixture):
-        return model._log_prob(arrays.stack(columns))
+        each, _, angles = jax.vmap(lambda part: _evaluate(part, x))(model.components)
+        terms = model.log_weights[:, None] + each
+        return jax.nn.logsumexp(terms, 0), jax.nn.softmax(terms, 0), angles[:, 0]
     if isinstance(model, Marginal):
-        return model._log_prob(columns[0])
-    return model._log_density(columns)
+        value, v = model._log_prob(x[0]), x
+    elif isinstance(model, SineSkewed):
+        value, v = model._log_density(x), model.copula._reflect(x)
+    else:
+        margins, v = zip(*by_kind(margin, model.marginals, x, model._origins), strict=True)
+        value = sum(margins, model.copula._log_ratio(v))
+        if isinstance(model.copula, SineSkewed):
+            v = model.copula._unflatten(v)[0]
+        elif isinstance(model.copula, TWCC):
+            v = model.copula._reflect(v)
+    return value, jnp.ones_like(value)[None], jnp.stack(list(v))[None]
 
 
-def responsibilities(model: Mixture, columns: Sequence[Array]) -> Array:
-    """Of shape (K, n)."""
-    return jax.nn.softmax(model._terms(arrays.stack(columns)), axis=0)
+def margin(marginal: Marginal, x: Array, origin: Array | None) -> tuple[Array, Array]:
+    """All that a model takes from a marginal: the log-density, and the copula coordinate."""
+    return marginal._log_prob(x), marginal._to_copula(x, origin)
 
 
 @dataclass(frozen=True)

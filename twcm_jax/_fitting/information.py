@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twcm_jax._copula.sine_skewed import SineSkewed
 from twcm_jax._fitting import fitted, intervals
 from twcm_jax._fitting.fitted import Fitted
 from twcm_jax._fitting.parameters import parameters
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.uncertainty import Note, Uncertainty
-from twcm_jax._marginals.base import is_nonparametric
+from twcm_jax._marginals.base import Marginal, is_nonparametric
 from twcm_jax._models.mixture import Mixture
+from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics.arrays import ArrayLike, by_precision
 from twcm_jax._numerics.rows import sum_blocks
 
@@ -61,17 +63,73 @@ def _one(result: FitResult, data: Array, weights: Array, level: Array) -> Uncert
     )
 
 
-def _staged(model: Any, held: Any, x: Sequence[Array]) -> Array:
-    """Each row's objective, whose gradient in `model` alone is zero on average at the IFM estimate.
+def _expansion(model: Any, x: Sequence[Array], staged: bool) -> Any:
+    """Each marginal's log-density and copula coordinate, with two derivatives in its parameters.
 
-    What one stage takes from another as given comes from `held`: the copula's coordinates, and a
-    mixture's responsibilities.
+    The marginals' formulas are most of the code. Everything later sees only these Taylor terms, so
+    they are compiled once for each family rather than once for each use.
     """
     if isinstance(model, Mixture):
-        each = jax.vmap(_staged, (0, 0, None))(model.components, held.components, x)
-        return (fitted.responsibilities(held, x) * (model.log_weights[:, None] + each)).sum(0)
-    margins = (m._log_prob(column) for m, column in zip(model.marginals, x, strict=True))
-    return sum(margins, model.copula._log_ratio(held._to_copula(x)))
+        return jax.vmap(lambda part: _expansion(part, x, staged))(model.components)
+
+    def expand(marginal: Marginal, x: Array, origin: Array | None) -> tuple[Any, ...]:
+        def values(free: Array) -> tuple[Any, Any]:
+            found = fitted.margin(marginal._with_free(free), x, origin)
+            return found, found
+
+        def slopes(free: Array) -> tuple[Any, Any]:
+            first, value = jax.jacfwd(values, has_aux=True)(free)
+            # No stage of IFM needs the coordinate's second derivative.
+            return (first[0], None if staged else first[1]), (value, first)
+
+        second, (value, first) = jax.jacfwd(slopes, has_aux=True)(marginal._to_free())
+        return tuple(zip(value, first, second, strict=True))
+
+    if isinstance(model, TWCM):
+        return jax.lax.optimization_barrier(
+            fitted.by_kind(expand, model.marginals, x, model._origins)
+        )
+    return None
+
+
+def _taylor(step: Array, value: Array, first: Array, second: Array | None) -> Array:
+    if second is not None:
+        first += jnp.matmul(second, step, precision="highest") / 2
+    return value + jnp.matmul(first, step, precision="highest")
+
+
+def _objective(
+    model: Any, expansion: Any, x: Sequence[Array], step: Array, held: Array | None
+) -> Array:
+    """Each row's term of what the fit maximised, a small `step` away from the estimate.
+
+    What one stage of IFM takes as given is evaluated at the step `held`: the copula's coordinates,
+    and a mixture's responsibilities. A joint fit holds nothing, and this is its log-density.
+    """
+    if isinstance(model, Marginal):
+        return model._with_free(model._to_free() + step)._log_prob(x[0])
+    if isinstance(model, SineSkewed):
+        return model._with_free(model._to_free() + step)._log_density(x)
+    if isinstance(model, Mixture):
+        count, weights = model.num_components, model.log_weights
+
+        def terms(step: Array, held: Array | None) -> Array:
+            steps = jax.tree.map(
+                lambda v: v[count - 1 :].reshape(count, (v.size + 1) // count - 1), (step, held)
+            )
+            each = jax.vmap(_objective, (0, 0, None, 0, 0))(model.components, expansion, x, *steps)
+            return jax.nn.log_softmax(weights + jnp.pad(step[: count - 1], (1, 0)))[:, None] + each
+
+        if held is None:
+            return jax.nn.logsumexp(terms(step, None), 0)
+        given, own = jax.vmap(terms, (0, None))(jnp.stack([held, step]), held)
+        return (jax.nn.softmax(given, 0) * own).sum(0)
+    ends = np.cumsum([len(marginal.parameters) for marginal in model.marginals])
+    *steps, own = jnp.split(step, ends)
+    margins = (_taylor(v, *part[0]) for v, part in zip(steps, expansion, strict=True))
+    helds = steps if held is None else jnp.split(held, ends)[:-1]
+    u = [_taylor(v, *part[1]) for v, part in zip(helds, expansion, strict=True)]
+    return sum(margins, model.copula._with_free(model.copula._to_free() + own)._log_ratio(u))
 
 
 def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
@@ -80,18 +138,21 @@ def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
     With A minus the slope of the mean score, and B the scores' covariance, it is A⁻¹ / n, or
     A⁻¹ B A⁻ᵀ / n for a fit in stages.
     """
-    at = fit.model._with_free
+    zero = jnp.zeros_like(free)
 
-    def block(x: Sequence[Array], weights: Array) -> tuple[Array, Array | None]:
-        def terms(free: Array, held: Array) -> Array:
-            return _staged(at(free), at(held), x) if staged else fitted.log_density(at(free), x)
+    def block(x: Sequence[Array], weights: Array) -> tuple[Array, Array]:
+        expansion = _expansion(fit.model, x, staged)
 
-        score = jax.grad(lambda free, held: (weights * terms(free, held)).sum())
-        slope = -jax.jacfwd(lambda free: score(free, free))(free)
-        if not staged:
-            return slope, None
-        scores = jax.jacfwd(terms)(free, free)
-        return slope, jnp.matmul(scores.T, weights[:, None] * scores, precision="highest")
+        def total(step: Array, held: Array | None = None) -> tuple[Array, Array]:
+            terms = _objective(fit.model, expansion, x, step, held)
+            return (weights * terms).sum(), terms
+
+        # Moving the step alone gives the rows' scores. Moving both gives the mean score's slope.
+        slopes, scores = jax.jacfwd(lambda both: jax.grad(total, has_aux=True)(*both))(
+            jnp.stack([zero, zero] if staged else [zero])
+        )
+        scores = scores[:, 0]
+        return -slopes.sum(1), jnp.matmul(scores.T, weights[:, None] * scores, precision="highest")
 
     slope, scatter = sum_blocks(block, fit.columns, fit.weights)
     # A unit diagonal frees the test for singularity from the parameters' units.

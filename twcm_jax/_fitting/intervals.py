@@ -1,6 +1,5 @@
 """Intervals, with corrections for the places where a normal law or a bootstrap fails."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +8,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from twcm_jax._copula.sine_skewed import SineSkewed
-from twcm_jax._copula.twcc import TWCC
-from twcm_jax._fitting.fitted import Fitted, responsibilities
+from twcm_jax._fitting.fitted import Fitted
 from twcm_jax._fitting.parameters import ANGLES, Parameters, dependence_of, kind_of
 from twcm_jax._fitting.resampling import variance_of_mean
 from twcm_jax._fitting.uncertainty import Note, Uncertainty
-from twcm_jax._models.mixture import Mixture
-from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics.circle import PI, unit, wrap
 
 _BOUNDS = {
@@ -171,12 +166,7 @@ def _pair_means(fit: Fitted, block_length: int | None) -> tuple[Array, Array]:
     """The mean cosine and sine of each pair's difference, and their standard errors. Both have
     shape (components, pairs, 2).
     """
-    model, columns = fit.model, fit.columns
-    if isinstance(model, Mixture):
-        shares = responsibilities(model, columns)
-        v = jax.vmap(lambda part: _coordinates(part, columns))(model.components)
-    else:
-        shares, v = jnp.ones_like(fit.weights)[None], _coordinates(model, columns)[None]
+    shares, v = fit.shares, fit.angles
     first, second = np.triu_indices(v.shape[1], 1)
     points = jnp.stack(unit(v[:, second] - v[:, first]), 2)
     weights = fit.weights[None, None, None]
@@ -184,14 +174,3 @@ def _pair_means(fit: Fitted, block_length: int | None) -> tuple[Array, Array]:
     means = (shares * weights * points).sum(-1)
     pulls = shares * (points - means[..., None])
     return means, jnp.sqrt(variance_of_mean(pulls, fit.weights, fit.total, block_length))
-
-
-def _coordinates(model: Any, x: Sequence[Array]) -> Array:
-    """The angles v whose differences have the means φ, of shape (d, n)."""
-    if isinstance(model, SineSkewed):
-        return jnp.stack(model.copula._reflect(x))
-    assert isinstance(model, TWCM)
-    copula, u = model.copula, model._to_copula(x)
-    if isinstance(copula, SineSkewed):
-        return jnp.stack(copula._unflatten(u)[0])
-    return jnp.stack(copula._reflect(u) if isinstance(copula, TWCC) else u)
