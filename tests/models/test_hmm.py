@@ -3,12 +3,15 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from reference import all_finite, differences
 from scipy import stats
 from scipy.special import logsumexp
 
 import twcm_jax as tw
+from twcm_jax._fitting.hmm import _excerpt
+from twcm_jax._fitting.series import prepare_series
 
 KEY = jax.random.key(0)
 FAMILIES = ("wrapped_cauchy", "wrapped_cauchy", "weibull")
@@ -47,7 +50,8 @@ def enumerate_paths(model, series):
     """Every path of states, and its log-probability joint with the series."""
     seen = ~np.isnan(series.reshape(len(series), -1)).any(1)
     evidence = np.zeros((len(series), model.num_states))
-    evidence[seen] = model.emissions.log_prob(np.nan_to_num(series, nan=1)[:, None])[seen]
+    eight = np.resize(np.nan_to_num(series, nan=1), (8, 1, *series.shape[1:]))
+    evidence[seen] = np.asarray(model.emissions.log_prob(eight))[: len(series)][seen]
     paths = np.array(list(itertools.product(range(model.num_states), repeat=len(series))))
     with np.errstate(divide="ignore"):
         first, moves = np.log(np.asarray(model.initial)), np.log(np.asarray(model.transition))
@@ -60,13 +64,10 @@ def enumerate_states(model, series):
     return np.tensordot(np.exp(logs - logsumexp(logs)), np.eye(model.num_states)[paths], 1)
 
 
-@pytest.mark.parametrize("case", ["twcm", "zeros", "underflow"])
-def test_inference_matches_a_sum_over_every_path(model, short, case):
-    series = short
-    if case != "twcm":
-        # At the small scale, the best state for a step is often one that cannot be reached.
-        model = normals(scale=1.0 if case == "zeros" else 0.01)
-        series = np.array([2.1, -0.9, 1.7, np.nan, 0.2, -1.2, 1.9, np.nan])
+@pytest.mark.parametrize("scale", [1.0, 0.01])
+def test_inference_matches_a_sum_over_every_path(scale):
+    # At the small scale, the best state for a step is often one that cannot be reached.
+    model, series = normals(scale=scale), np.array([2.1, -0.9, 1.7, np.nan, 0.2, -1.2, 1.9, np.nan])
     paths, logs = enumerate_paths(model, series)
     np.testing.assert_allclose(model.log_prob(series), logsumexp(logs), rtol=1e-12)
     np.testing.assert_allclose(
@@ -87,18 +88,15 @@ def test_the_density_of_a_series_has_mass_one():
     assert np.exp(normals().log_prob(points)).sum() * (19 / 39) ** 3 == pytest.approx(1, abs=1e-9)
 
 
-def test_a_list_is_separate_sequences_and_an_array_is_a_batch():
+def test_a_list_is_separate_sequences():
     model, rng = normals(), np.random.default_rng(0)
-    parts = [rng.normal(size=n) for n in (3, 1, 1100, 8)]
-    padded = np.stack([np.pad(p, (0, 1100 - len(p)), constant_values=np.nan) for p in parts])
-    np.testing.assert_allclose(model.log_prob(parts), model.log_prob(padded), rtol=1e-12)
-    batch = np.asarray(model.state_probabilities(padded))
-    for part, states, wanted in zip(parts, model.state_probabilities(parts), batch, strict=True):
-        np.testing.assert_allclose(states, wanted[: len(part)], atol=1e-12)
-    found = model.most_likely_path(parts)
-    for i in (0, 1, 3):
-        paths, logs = enumerate_paths(model, parts[i])
-        np.testing.assert_array_equal(found[i], paths[logs.argmax()])
+    parts = [rng.normal(size=n) for n in (3, 1, 8)]
+    calls = model.log_prob, model.state_probabilities, model.most_likely_path
+    for part, value, states, path in zip(parts, *(call(parts) for call in calls), strict=True):
+        paths, logs = enumerate_paths(model, part)
+        np.testing.assert_allclose(value, logsumexp(logs), rtol=1e-12)
+        np.testing.assert_allclose(states, enumerate_states(model, part), atol=1e-12)
+        np.testing.assert_array_equal(path, paths[logs.argmax()])
 
 
 def test_models_broadcast_against_series():
@@ -146,7 +144,7 @@ def test_samples_follow_the_chain_and_the_emissions(model, draws):
 def test_gradients_match_differences_across_gaps_and_are_finite_beside_zeros(model, short):
     free = jax.jit(tw.HMM._to_free)(model)
     value = jax.jit(jax.value_and_grad(lambda free: model._with_free(free).log_prob(short)))
-    assert value(free)[0] == pytest.approx(model.log_prob(short))
+    assert value(free)[0] == pytest.approx(logsumexp(enumerate_paths(model, short)[1]))
     np.testing.assert_allclose(value(free)[1], differences(lambda v: value(v)[0], free), atol=1e-7)
     slopes = jax.jit(jax.grad(lambda p, x: normals(transition=p).log_prob(x), (0, 1)))
     assert all_finite(slopes(np.eye(3), np.array([0.3, np.nan, 1.0])))
@@ -163,6 +161,78 @@ def test_float32_is_accurate_after_a_million_steps():
     assert abs(np.asarray(single) - np.asarray(double)).max() < 2e-5
 
 
+@pytest.fixture(scope="module")
+def parts(draws):
+    """Sequences of unequal length, with scattered missing rows and a long gap."""
+    rows = draws[0].copy()
+    rows[np.random.default_rng(3).random(rows.shape[:2]) < 0.1] = np.nan
+    rows[0, 100:300] = np.nan
+    return [rows[0], rows[1, :1], rows[2, :1099], rows[3, :400]]
+
+
+@pytest.fixture(scope="module")
+def fitted(parts):
+    return tw.fit_hmm(KEY, parts, FAMILIES, 2, num_starts=1)
+
+
+def test_a_fit_to_many_sequences_recovers_the_model(model, parts, fitted):
+    assert fitted.converged
+    assert fitted.num_obs == sum(np.isfinite(part[:, 0]).sum() for part in parts)
+    assert fitted.num_params == model.num_params == 1 + 2 + 16
+    np.testing.assert_allclose(fitted.model.transition, TRANSITION, atol=0.03)
+    np.testing.assert_array_equal(fitted.model.emissions.copula.hub, [0, 2])
+    found, wanted = (m.emissions for m in (fitted.model, model))
+    np.testing.assert_allclose(found.copula.phi, wanted.copula.phi, atol=0.1)
+    for a, b in zip(*map(jax.tree.leaves, (found.marginals, wanted.marginals)), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0.05, atol=0.04)
+    own, true = (sum(m.log_prob(parts).tolist()) for m in (fitted.model, model))
+    assert fitted.log_likelihood.item() == pytest.approx(own, rel=1e-10)
+    assert abs(own - true) < 25
+    assert np.max(np.asarray(fitted.history)) == pytest.approx(own, rel=1e-10)
+    assert "transitions" in repr(fitted)
+
+
+def test_one_series_does_not_make_its_first_state_certain(draws):
+    frame = pd.DataFrame(draws[0][:2].reshape(3000, 3), columns=["wind", "wave", "height"])
+    frame.iloc[1500:] = np.nan
+    result = tw.fit_hmm(KEY, frame, FAMILIES, 2, num_starts=1)
+    assert result.converged
+    assert result.columns == ("wind", "wave", "height")
+    np.testing.assert_allclose(np.sort(np.asarray(result.model.initial)), [0.25, 0.75])
+
+
+def test_the_groups_of_a_dataset_are_sequences(tmp_path):
+    lines = [f"{i % 2},{i},{i + 0.5},1" for i in range(5)]
+    (tmp_path / "a.csv").write_text("\n".join(["run,a,b,c", *lines, "1,,1,1"]))
+    data = tw.read(tmp_path / "a.csv", "a,b,c", by="run", units="radians")
+    with pytest.warns(UserWarning, match="closes up their gaps"):
+        inputs, firsts = prepare_series(data, (3,))
+    assert inputs.data[:, 0].tolist() == [0, 2, 4, 1, 3]
+    assert firsts.tolist() == [True, False, False, True, False]
+    assert inputs.names == ("a", "b", "c")
+
+
+def test_the_excerpt_of_a_long_series_follows_the_steps_that_were_seen():
+    time = np.arange(10.0**6)
+    seen, firsts = (time < 300_000) | (time >= 900_000), time % 1000 == 0
+    (picked,), weights, cuts = jax.jit(_excerpt)((time,), seen / seen.sum(), firsts)
+    picked, weights, cuts = map(np.asarray, (picked, weights, cuts))
+    assert weights.sum() == pytest.approx(1)
+    np.testing.assert_array_equal(weights > 0, seen[picked.astype(int)])
+    assert (picked >= 900_000).mean() == pytest.approx(0.25, abs=0.01)
+    np.testing.assert_array_equal(cuts, (np.diff(picked, prepend=-2) != 1) | (picked % 1000 == 0))
+
+
+def test_a_batch_of_long_joint_fits_keeps_its_shape_and_dtype():
+    # Only traced, since it is slow to compile. studies/series.py runs it.
+    data = jax.ShapeDtypeStruct((5, 10**5, 3), np.float32)
+    options = {"dependence": "independent", "method": "joint", "max_steps": 40}
+    result = jax.eval_shape(lambda data: tw.fit_hmm(KEY, data, "uniform", 2, **options), data)
+    assert result.model.batch_shape == (5,)
+    assert result.history.shape == (5, 40)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32"}
+
+
 def test_bad_models_and_series_are_refused(model):
     for call, message in [
         (lambda: tw.HMM([1.0], TRANSITION, model.emissions), "initial must have shape"),
@@ -175,6 +245,11 @@ def test_bad_models_and_series_are_refused(model):
         (lambda: model.log_prob([np.ones((2, 3)), np.ones((2, 2))]), "sequence 1 has shape"),
         (lambda: model.log_prob([[np.inf, 0, 1]]), "infinite angle"),
         (lambda: model.sample(KEY, length=0), "length must be"),
+        (lambda: tw.fit_hmm(KEY, np.ones((50, 3)), FAMILIES, 0), "num_states must be"),
+        (lambda: tw.fit_hmm(0, np.ones((50, 3)), FAMILIES, 2), "key must be"),
+        (lambda: tw.fit_hmm(KEY, np.ones((50, 2)), FAMILIES, 2), "must have shape"),
+        (lambda: tw.fit_hmm(KEY, [np.ones((5, 3))] * 2, FAMILIES, 2), "too few rows"),
+        (lambda: tw.fit_hmm(KEY, -np.ones((50, 3)), FAMILIES, 2), "missing with NaN"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

@@ -1,9 +1,7 @@
 """Fit a hidden Markov model with TWCM emissions: the mixture's EM, with a chain for its E-step."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import jax
@@ -11,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._fitting import components, em, starts
-from twcm_jax._fitting.mixture import require_count, require_key
+from twcm_jax._fitting.mixture import require_key, require_tolerance
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.series import prepare_series, run_series
 from twcm_jax._fitting.step import Families, Step
 from twcm_jax._models.hmm import HMM
+from twcm_jax._models.process import require_count
 from twcm_jax._numerics.arrays import ArrayLike, eps
 from twcm_jax._numerics.chain import Chain
 from twcm_jax._numerics.module import take
@@ -180,14 +179,12 @@ def fit_hmm(
     Raises:
         ValueError: as `fit` does.
     """
-    if not (isinstance(tolerance, Real) and 0 <= float(tolerance) < math.inf):
-        raise ValueError(f"tolerance must be a finite number that is not negative; got {tolerance}")
     estimator = _HiddenMarkovEM(
         Step.parse(marginals, dependence, origin, method),
         require_count(num_states, "num_states"),
         require_count(num_starts, "num_starts"),
         require_count(max_steps, "max_steps"),
-        float(tolerance),
+        require_tolerance(tolerance),
     )
     copies = estimator.num_states * estimator.num_starts
     return run_series(estimator, *prepare_series(data, (3,)), require_key(key), copies=copies)

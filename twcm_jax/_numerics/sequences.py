@@ -1,7 +1,7 @@
 """Series with gaps, and several of them laid end to end so that none needs padding."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,13 +15,14 @@ from twcm_jax._numerics.arrays import Shape
 
 def as_sequences(series: Any, event_rank: int) -> list[Any] | None:
     """The sequences of a list, or of a `Dataset` with groups. None for anything else."""
-    if dropped := sum(getattr(series, "dropped", {}).values()):
+    is_dataset = isinstance(getattr(series, "dropped", None), Mapping)
+    if is_dataset and (dropped := sum(series.dropped.values())):
         warnings.warn(
             f"{dropped} rows were dropped when these data were read, which closes up their gaps; "
             "pass an array with NaN in their place",
             stacklevel=4,
         )
-    if getattr(series, "group_index", None) is not None:
+    if is_dataset and series.group_index is not None:
         order = np.argsort(series.group_index, kind="stable")
         return np.split(series.values[order], np.cumsum(np.bincount(series.group_index))[:-1])
     if not isinstance(series, list | tuple) or not series:
