@@ -115,7 +115,7 @@ class Head:
         outputs = jnp.where(jnp.isfinite(outputs).all(), outputs, jnp.nan)
         outputs = jnp.clip(outputs, -_LARGEST_OUTPUT, _LARGEST_OUTPUT)
         count = len(self.hub)
-        fixed = [
+        fixed: list[Any] = [
             np.asarray(a, outputs.dtype)
             for a in (self.hub, self.signs, _shifts(count), *self._starts)
         ]
