@@ -1,0 +1,223 @@
+"""The command's options. Nothing here loads JAX."""
+
+import math
+import os
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from twcm_jax import __version__
+from twcm_jax._cli import console
+
+KINDS = ("independent", "standard", "reflected", "rotated")
+FAMILIES = (
+    "uniform, von_mises, wrapped_cauchy, cardioid, kato_jones or circular_nonparametric for an "
+    "angle; normal, log_normal, gamma, weibull or linear_nonparametric otherwise"
+)
+_MOST_COMPONENTS = 50
+_READER_OPTION = re.compile(
+    r"\bthe (columns|units|angles|by|encoding|decimal|header|sheet|topology) option\b"
+)
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        console.tell(f"error: {message}; see '{self.prog} --help'")
+        self.exit(2)
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    parser = _Parser(
+        prog="twcm",
+        description="Model three angles, or angles and linear variables, with the trivariate "
+        "wrapped Cauchy copula.",
+        epilog="Try 'twcm demo', then 'twcm fit FILE'. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"twcm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_options, summary in [
+        ("fit", _fit, "fit a model to a file; what you leave out is chosen by BIC"),
+        ("sample", _sample, "draw rows from a saved model, as CSV"),
+        ("score", _score, "find the log-likelihood of a file under a saved model"),
+        ("predict", _predict, "predict one variable from the others, as CSV"),
+        ("demo", _demo, "fit the protein and buoy data that come with the package"),
+    ]:
+        add_options(commands.add_parser(name, help=summary, description=f"twcm {name}: {summary}."))
+    return parser.parse_args(argv)
+
+
+def as_flags(message: str) -> str:
+    """Respell the reader's advice for someone at a command line."""
+    return _READER_OPTION.sub(r"--\1", message)
+
+
+def file_options(args: Namespace) -> dict[str, Any]:
+    """The options of `read` that say how the file is written."""
+    return {n: getattr(args, n) for n in ("encoding", "decimal", "header", "sheet", "topology")}
+
+
+def _fit(parser: ArgumentParser) -> None:
+    parser.add_argument("file", **_PATH, help="a table, buoy file, structure or trajectory")
+    _reading(parser, "the three columns, by name or by position from 1")(
+        "--angles",
+        metavar="A,B",
+        type=lambda names: [] if names.lower() == "none" else names,
+        help="the columns that are angles, or 'none'; --marginals also settles this",
+    )
+    add = parser.add_argument_group("model").add_argument
+    add("--marginals", metavar="M1,M2,M3", type=_marginals, help=f"one or three of: {FAMILIES}")
+    add("--dependence", metavar="KIND", type=_kinds, help=f"one or more of {','.join(KINDS)}")
+    add("--components", metavar="K", type=_counts, help="a count, or those to try: 1-6 or 2,4")
+    add("--method", type=str.lower, choices=("ifm", "joint"), default="ifm", help="default: ifm")
+    add(
+        "--origin",
+        choices=("mean", "zero"),
+        default="mean",
+        help="where each angle's CDF starts (default: mean)",
+    )
+    add("--seed", **_SEED, help="for a mixture's starts (default: 0)")
+    add = parser.add_argument_group("output").add_argument
+    add("--save", **_PATH, help="save the model, as JSON")
+    add("--plot", **_PATH, help="draw the fit, as .png, .jpg, .svg or .pdf")
+    add("-o", "--output", **_PATH, help="write the estimates as CSV")
+    add("--json", action="store_true", help="print one JSON object instead of tables")
+
+
+def _sample(parser: ArgumentParser) -> None:
+    add = _saved(parser)
+    add("-n", "--rows", metavar="N", type=_whole(1, 10**12), default=1000, help="default: 1000")
+    add("--seed", **_SEED, help="the same seed gives the same rows (default: 0)")
+    add("--units", **_UNITS, help="default: those of the data that were fitted")
+    add("-o", "--output", **_PATH, help="default: standard output")
+
+
+def _score(parser: ArgumentParser) -> None:
+    add = _saved(parser)
+    add("file", **_PATH, help="the data")
+    add("-o", "--output", **_PATH, help="write each row's log-density as CSV")
+    add("--json", action="store_true", help="print one JSON object instead of text")
+    _reading(parser, "the file's columns for the model's variables, if their names differ")
+
+
+def _predict(parser: ArgumentParser) -> None:
+    add = _saved(parser)
+    add("file", nargs="?", **_PATH, help="rows of the other variables")
+    add("--target", metavar="NAME", help="the variable to predict; default: the one not given")
+    add("--given", metavar="A=1,B=2", type=_given, action="extend", help="values, instead of FILE")
+    add("--level", metavar="P", type=_level, default=0.95, help="of the interval (default: 0.95)")
+    add("--steps", metavar="N", type=_whole(1, 10**4), help="how far to forecast an AR2 series")
+    add("-o", "--output", **_PATH, help="default: standard output")
+    _reading(parser, "the file's columns for the other variables, if their names differ")
+
+
+def _demo(parser: ArgumentParser) -> None:
+    parser.add_argument("--plot", **_PATH, help="draw the best fit to the helices")
+
+
+def _saved(parser: ArgumentParser) -> Callable[..., Any]:
+    add = parser.add_argument
+    add("model", type=_path, metavar="MODEL", help="from 'twcm fit --save' or twcm_jax.save")
+    add("--group", metavar="LABEL", help="use only this group's model, of a fit with --by")
+    return add
+
+
+def _reading(parser: ArgumentParser, columns: str) -> Callable[..., Any]:
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--columns", metavar="A,B,C", help=columns)
+    add("--by", metavar="COLUMN", help="the column, or columns, that divide the rows into groups")
+    add("--units", **_UNITS, help="of the angles, if the file does not say")
+    add("--encoding", metavar="NAME", help="of text without a byte-order mark, such as cp1251")
+    add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ','")
+    add("--header", metavar="LINE", type=_header, help="its line number, 'first' or 'none'")
+    add("--sheet", metavar="NAME", help="of an Excel workbook")
+    add("--topology", **_PATH, help="the file that names a trajectory's atoms")
+    return add
+
+
+def _words(text: str) -> list[str]:
+    return [re.sub(r"[- ]", "_", word.strip().lower()) for word in text.split(",")]
+
+
+def _marginals(text: str) -> list[str]:
+    names = _words(text)
+    if len(names) not in (1, 3):
+        raise ArgumentTypeError(f"name one family or three, not {len(names)}")
+    return names * (3 // len(names))
+
+
+def _kinds(text: str) -> list[str]:
+    if not set(_words(text)) <= set(KINDS):
+        raise ArgumentTypeError(f"choose from {', '.join(KINDS)}, not {text!r}")
+    return [kind for kind in KINDS if kind in _words(text)]
+
+
+def _counts(text: str) -> list[int]:
+    counts: set[int] = set()
+    for part in text.split(","):
+        ends = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part.strip())
+        first, last = (int(ends[1]), int(ends[2] or ends[1])) if ends else (0, 0)
+        if not 1 <= first <= last <= _MOST_COMPONENTS:
+            raise ArgumentTypeError(
+                f"give counts from 1 to {_MOST_COMPONENTS}, as in 3, 1-6 or 2,4; got {text!r}"
+            )
+        counts.update(range(first, last + 1))
+    return sorted(counts)
+
+
+def _whole(least: int, most: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (re.fullmatch("[0-9]{1,20}", text) and least <= int(text) <= most):
+            raise ArgumentTypeError(f"give a whole number from {least} to {most:,}, not {text!r}")
+        return int(text)
+
+    return convert
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _level(text: str) -> float:
+    if not 0 < _number(text) < 1:
+        raise ArgumentTypeError(f"give a probability between 0 and 1, such as 0.9, not {text!r}")
+    return float(text)
+
+
+def _given(text: str) -> list[tuple[str, float]]:
+    # A name may hold a comma, but a value may not.
+    pair = re.compile(r"([^=]+)=([^,=]*)(?:,|$)")
+    pairs = [(name.strip(), _number(value)) for name, value in pair.findall(text)]
+    if pair.sub("", text) or not pairs or not all(math.isfinite(value) for _, value in pairs):
+        raise ArgumentTypeError(f"give names and numbers, as in phi=-60,psi=-45.5; got {text!r}")
+    return pairs
+
+
+def _header(text: str) -> int | bool:
+    if text.lower() in ("first", "none"):
+        return text.lower() == "first"
+    if not re.fullmatch("[1-9][0-9]{0,9}", text):
+        raise ArgumentTypeError(f"give a line number from 1, 'first' or 'none', not {text!r}")
+    return int(text)
+
+
+def _path(text: str) -> str:
+    if not text:
+        raise ArgumentTypeError("the file's name is empty")
+    return os.path.expanduser(text)
+
+
+def _units(text: str) -> str:
+    return {"deg": "degrees", "rad": "radians"}.get(text.lower(), text.lower())
+
+
+_PATH: dict[str, Any] = {"metavar": "FILE", "type": _path}
+_SEED: dict[str, Any] = {"metavar": "N", "type": _whole(0, 2**32 - 1), "default": 0}
+_UNITS: dict[str, Any] = {"type": _units, "choices": ("degrees", "radians")}
