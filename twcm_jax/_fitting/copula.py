@@ -1,7 +1,7 @@
 """The copula's weighted MLE: one Newton search for each hub and choice of signs."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +11,11 @@ from twcm_jax._copula import hub as formulas
 from twcm_jax._copula.hub import Spokes
 from twcm_jax._copula.twcc import TWCC
 from twcm_jax._numerics import poisson
-from twcm_jax._numerics.circle import Point, unit
+from twcm_jax._numerics.circle import Point
+from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.module import take
 from twcm_jax._numerics.optimize import Solution, maximize
-from twcm_jax._numerics.rows import weighted_sums
+from twcm_jax._numerics.rows import summing
 from twcm_jax._numerics.status import Status
 
 
@@ -38,11 +39,11 @@ def search(u: Sequence[Array], weights: Array, dependence: str) -> Solution:
             dependence=dependence,
         )
         return take(Solution(copula, zero, zero.astype(jnp.int32)), None)
-    points = _points(u)
+    u = stored(list(u))
 
     def from_moments(chart: Array) -> Solution:
         copula = TWCC._new(_hub=chart[0], _signs=chart[1:], _xi=None, dependence=dependence)
-        return _climb(copula, points, weights)
+        return _climb(copula, u, weights)
 
     return lax.map(from_moments, zero + charts(dependence).astype(zero.dtype))
 
@@ -51,19 +52,13 @@ def refine(copula: TWCC, u: Sequence[Array], weights: Array) -> Solution:
     """Climb from `copula`, and keep its hub and signs."""
     if copula.dependence == "independent":
         return take(search(u, weights, "independent"), 0)
-    return _climb(copula, _points(u), weights)
+    return _climb(copula, stored(list(u)), weights)
 
 
-def _points(u: Sequence[Array]) -> list[Point]:
-    return list(map(Point, *unit(jnp.stack(u))))
-
-
-def _climb(copula: TWCC, points: Sequence[Point], weights: Array) -> Solution:
+def _climb(copula: TWCC, u: Sequence[Array], weights: Array) -> Solution:
     """Newton's method from the copula's own ξ, or from the sample moments if it has none."""
     rotated = copula.dependence == "rotated"
-    reflected = map(Point, (p.x for p in points), copula._reflect([p.y for p in points]))
-    h, j, k = formulas.to_hub_order(copula.hub, list(reflected))
-    offsets = j.times(h.conj()), k.times(h.conj())
+    sums = summing(copula._offsets, u, weights)
 
     def at(xi: Array) -> TWCC:
         return copula._replace(_xi=xi)
@@ -77,10 +72,10 @@ def _climb(copula: TWCC, points: Sequence[Point], weights: Array) -> Solution:
 
     start = copula._xi
     if start is None:
-        means = at(weighted_sums(lambda e: jnp.unstack(pack(*e)), offsets, weights))._spokes()
+        means = at(sums(lambda e: jnp.unstack(pack(*e))))._spokes()
         start = pack(*(poisson.from_disk(mean, 0.999) for mean in means))
     found = maximize(
-        lambda xi: _second_order(at(xi)._spokes(), offsets, weights, len(start)),
+        lambda xi: _second_order(at(xi)._spokes(), sums, len(start)),
         start,
         move=move,
         escaped=lambda xi: at(xi)._escaped(),
@@ -89,7 +84,7 @@ def _climb(copula: TWCC, points: Sequence[Point], weights: Array) -> Solution:
     return Solution(at(found.point), found.value, status)
 
 
-def _second_order(xi: Spokes, offsets: Spokes, weights: Array, size: int) -> tuple[Array, ...]:
+def _second_order(xi: Spokes, sums: Callable[..., Array], size: int) -> tuple[Array, ...]:
     """The mean of log 2C - log |W|², its gradient and minus its Hessian, in one pass.
 
     Coordinate a moves spoke a % 2: outwards for a < 2, and otherwise sideways. Along geodesics the
@@ -113,6 +108,6 @@ def _second_order(xi: Spokes, offsets: Spokes, weights: Array, size: int) -> tup
         gradient = [pulls[a] - 2 * g[a].x for a in range(size)]
         return [formulas.log_ratio(xi, e), *gradient, *itertools.starmap(curvature, pairs)]
 
-    sums = weighted_sums(terms, offsets, weights)
+    found = sums(terms)
     places = [[pairs.index((min(a, b), max(a, b))) for b in range(size)] for a in range(size)]
-    return sums[0], sums[1 : 1 + size], sums[1 + size + np.array(places)]
+    return found[0], found[1 : 1 + size], found[1 + size + np.array(places)]

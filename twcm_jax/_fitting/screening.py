@@ -57,7 +57,7 @@ def screen(
         worst = jnp.where(found & (weights != 0), int(code), worst)
     size = reduce(jnp.maximum, (abs(x) for family, x, _ in named if family.circular), size)
     # One reduction for every test, which compiles faster than one for each.
-    tops = jnp.stack([worst, size, *itertools.starmap(_varies, named)], dtype=data.dtype).max(1)
+    tops = jnp.stack([worst, size, *itertools.starmap(_varies, named)], dtype=np.float32).max(1)
     total, count = jnp.stack([weights, live], dtype=data.dtype).sum(1)
     status = jnp.maximum(
         jnp.where(count <= num_params, int(Status.TOO_FEW_ROWS), 0),

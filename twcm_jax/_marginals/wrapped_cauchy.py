@@ -12,7 +12,7 @@ from twcm_jax._numerics.arrays import ArrayLike, eps
 from twcm_jax._numerics.circle import LOG_TAU, Point, unit, wrap
 from twcm_jax._numerics.elementary import log
 from twcm_jax._numerics.optimize import maximize
-from twcm_jax._numerics.rows import weighted_sums
+from twcm_jax._numerics.rows import summing
 
 
 class WrappedCauchy(CircularMarginal, name="wrapped_cauchy"):
@@ -52,10 +52,10 @@ class WrappedCauchy(CircularMarginal, name="wrapped_cauchy"):
                 a, b = (slope.x / size for slope in poisson.slopes(xi, e))
                 return [log(size), a, b, a * a, a * b, b * b]
 
-            log_size, a, b, aa, ab, bb = weighted_sums(terms, points, weights)
+            log_size, a, b, aa, ab, bb = sums(terms)
             return -log_size, -jnp.stack([a, b]), jnp.array([[1 - aa, -ab], [-ab, 1 - bb]])
 
-        points = unit(x)
+        sums = summing(unit, x, weights)
         mean = unit(start.loc).scaled(start.concentration) if start else resultant(x, weights)
         found = maximize(
             evaluate,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._numerics.devices import lanes
-from twcm_jax._numerics.fusion import is_zero
+from twcm_jax._numerics.fusion import is_zero, sealed, stored
 
 
 def working_set() -> int:
@@ -18,16 +18,20 @@ def working_set() -> int:
     return 2**16 if jax.default_backend() == "cpu" else 2**21
 
 
+def is_long(weights: Array) -> bool:
+    size = weights.shape[-1]
+    return size // lanes(size) > 2 * working_set()
+
+
 def sum_blocks(total: Callable[[Any, Array], Any], rows: Any, weights: Array) -> Any:
     """`total(rows, weights)`, for a function that is a weighted sum over the last axis.
 
     Long inputs are summed block by block, so that intermediate arrays stay small.
     """
-    size = weights.shape[-1]
-    parts = lanes(size)
-    length, width = size // parts, working_set()
-    if length <= 2 * width:
+    if not is_long(weights):
         return total(rows, weights)
+    parts = lanes(weights.shape[-1])
+    length, width = weights.shape[-1] // parts, working_set()
     rows, weights = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], parts, length), (rows, weights))
 
     def block(start: Array) -> Any:
@@ -47,9 +51,19 @@ def weighted_sums(terms: Callable[[Any], Any], rows: Any, weights: Array) -> Arr
     """Σ weight × term, for each array in the sequence `terms(rows)`."""
 
     def total(rows: Any, weights: Array) -> Array:
-        return jnp.stack([term * weights for term in terms(rows)]).sum(-1)
+        return jnp.stack([sealed(term * weights) for term in terms(rows)]).sum(-1)
 
     return sum_blocks(total, rows, weights)
+
+
+def summing(derive: Callable[[Any], Any], rows: Any, weights: Array) -> Callable[..., Array]:
+    """`weighted_sums` over `derive(rows)`, as a function of the terms, for many passes.
+
+    What is derived from short data is kept. For long data it is derived again in each block.
+    """
+    if is_long(weights):
+        return lambda terms: weighted_sums(lambda rows: terms(stored(derive(rows))), rows, weights)
+    return partial(weighted_sums, rows=derive(rows), weights=weights)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
