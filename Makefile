@@ -1,0 +1,41 @@
+# Every target sets up what it needs in $(VENV), given only Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint examples notebooks bench studies
+
+demo: $(VENV)/plot.installed
+	$(BIN)/twcm demo --plot demo.png
+
+test: $(VENV)/dev.installed
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --ignore tests/examples
+
+lint: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The code in the README, in docs/ and in examples/.
+examples: $(VENV)/dev.installed
+	$(BIN)/pytest -q -n auto --maxprocesses 8 tests/examples
+
+# Runs the notebooks into build/. NOTEBOOKS_OUT=notebooks refreshes their saved outputs.
+NOTEBOOKS_OUT ?= build/notebooks
+notebooks: $(VENV)/dev.installed
+	$(BIN)/python notebooks/run.py $(NOTEBOOKS_OUT)
+
+bench: $(VENV)/dev.installed
+	set -e; for name in core growth own_code bootstrap mixture bayes series dimensions; do \
+		$(BIN)/python -m benchmarks.$$name; done
+
+studies: $(VENV)/dev.installed
+	set -e; for file in $$(grep -l __main__ studies/*.py); do \
+		$(BIN)/python -m studies.$$(basename $$file .py); done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
