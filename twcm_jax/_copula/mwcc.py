@@ -163,8 +163,7 @@ class MWCC(Copula):
         It stays finite if four or more of the b are not 0, and the edge is then a distribution too.
         """
         _, b, gap = self._hub_form()
-        t, weights = radius.rule(abs(b), gap)
-        return gap, gap * (t * weights).sum(-1) > 0.02
+        return gap, (abs(b) > gap[..., None]).sum(-1) < 4
 
     def _escaped(self) -> Array:
         gap, diverges = self._edge()

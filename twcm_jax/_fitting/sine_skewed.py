@@ -117,7 +117,7 @@ class _Bare:
         return DEPENDENCE[self.dependence] + 3
 
     def __call__(self, columns: Sequence[Array], weights: Array) -> Solution:
-        # The likelihood is the symmetric one plus a concave term in λ alone, so one start is enough.
+        # The likelihood is the symmetric one plus a concave term in λ alone, so one start will do.
         symmetric = best(copula.search(columns, weights, self.dependence)).point
         return _climb(SineSkewed._log_density, _unskewed(symmetric), columns, weights)
 
