@@ -11,11 +11,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from twcm_jax._copula.twcc import TWCC
+from twcm_jax._copula.joint import Bivariate
 from twcm_jax._marginals.base import Marginal
-from twcm_jax._models.ar2 import AR2
+from twcm_jax._models.hmm import HMM
+from twcm_jax._models.mixture import Mixture
+from twcm_jax._models.mnnts import MNNTS
 from twcm_jax._models.process import Process, require_count
-from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.distribution import Distribution
@@ -126,16 +127,19 @@ def unwrap(value: Any) -> Any:
 
 def _is_smooth(model: Any) -> bool:
     """Whether draws are continuous in the parameters, with no choice or rejection on the way."""
-    if isinstance(model, TWCM):
-        return _is_smooth(model.copula)
-    return isinstance(model, Marginal | TWCC | AR2)
+    if isinstance(model, Bivariate):
+        return _is_smooth(model._model)
+    return not isinstance(model, Mixture | HMM | MNNTS)
 
 
 def _margins(model: Any) -> Sequence[Any] | None:
     """Marginals with the same supports as the model's variables, if it has any."""
     if isinstance(model, Marginal):
         return [model]
-    for name in ("components", "emissions", "marginal"):
+    if isinstance(model, Bivariate):
+        whole = _margins(model._model)
+        return whole and [whole[i] for i in model._variables]
+    for name in ("components", "emissions", "marginal", "_marginal"):
         if name in model._fields:
             return _margins(getattr(model, name))
     return getattr(model, "marginals", None)

@@ -12,6 +12,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import potential_energy
 
 from twcm_jax._copula.twcc import DEPENDENCE
+from twcm_jax._fitting.mixture import require_key
 from twcm_jax._numerics.arrays import ArrayLike
 from twcm_jax.numpyro._model import BayesModel, each
 from twcm_jax.numpyro._posterior import constrain
@@ -62,7 +63,7 @@ def fit_bayes(
             raise ValueError(f"{name} must be a whole number, at least {least}; got {count!r}")
     if not 0 < target_accept_prob < 1:
         raise ValueError(f"target_accept_prob must be between 0 and 1; got {target_accept_prob}")
-    key = _typed(key)
+    key = require_key(key)
     model = BayesModel(
         data, marginals, dependence=dependence, origin=origin, weights=weights, priors=priors
     )
@@ -71,17 +72,6 @@ def fit_bayes(
         key, model._replace(_names=None), float(target_accept_prob), *map(int, counts.values())
     )
     return result._replace(numpyro_model=model)
-
-
-def _typed(key: Any) -> Array:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key
-    if shape == (2,) and dtype == jnp.uint32:
-        return jax.random.wrap_key_data(key)
-    raise ValueError(
-        f"key must be one random key, such as jax.random.key(0); got {type(key).__name__}"
-    )
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))

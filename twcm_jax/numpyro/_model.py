@@ -71,7 +71,8 @@ class BayesModel(Module):
         if not shape and arrays.is_concrete(data, weights):
             host = np.asarray(data), np.asarray(weights)
             screening.explain(step.families, step.num_params, *host, names)
-        model, largest = _prepare(step, shape, parsed, data, weights)
+        with jax.numpy_rank_promotion("allow"):  # NumPyro's own code relies on it
+            model, largest = _prepare(step, shape, parsed, data, weights)
         if arrays.is_concrete(largest):
             driver._warn_of_degrees(np.asarray(largest))
         self._set(**vars(model._replace(_names=names)))
@@ -166,11 +167,12 @@ def _prepare(step: Step, shape: Shape, priors: Priors, data: Array, weights: Arr
         modes = posterior.find_modes(step, priors, columns, weights)
         start = modes.status[modes.log_mass.argmax()]
         # On tied data the likelihood can grow without bound, and there may be no posterior.
+        # NaN weights then give NaN draws at once, where chains would wander at great cost.
         status = jnp.maximum(clean.status, jnp.where(start >= Status.BOUNDARY, start, 0))
         model = BayesModel._new(
             _status=status,
             _columns=columns,
-            _weights=jnp.where(clean.status > 0, jnp.nan, weights),
+            _weights=jnp.where(status > 0, jnp.nan, weights),
             _priors=priors,
             _modes=modes,
             _step=step,

@@ -89,11 +89,13 @@ class Tanh(dist.Distribution):
         length = self._length(value)
         slope = jnp.log(4 * self._frame()[1]) - 2 * jnp.logaddexp(length, -length)
         spread = LOG_TAU + jnp.log(length) if self.event_shape == (2,) else 0
-        return self.prior.log_prob(self._along(value)) + slope - spread
+        with jax.numpy_rank_promotion("allow"):  # NumPyro's own code relies on it
+            return self.prior.log_prob(self._along(value)) + slope - spread
 
     def sample(self, key: Array, sample_shape: Any = ()) -> Array:
         key, turn = jax.random.split(key)
-        size = self.prior.sample(key, sample_shape)
+        with jax.numpy_rank_promotion("allow"):
+            size = self.prior.sample(key, sample_shape)
         angle = jax.random.uniform(turn, size.shape, size.dtype, -PI, PI)
         point = unit(angle).scaled(size) if self.event_shape == (2,) else Point(size, 0 * size)
         return self.coordinates(point, 1 - arrays.eps(size))

@@ -1,0 +1,88 @@
+"""Simulation-based calibration of `fit_bayes`. Run as `python -m studies.calibration`.
+
+Each replicate draws a model from the default priors and data from that model, and ranks the truth
+among the posterior draws. If the posterior is right, every rank is uniform. No replicate is left
+out, whatever its diagnostics say.
+"""
+
+import argparse
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from scipy import stats
+
+import twcm_jax as tw
+import twcm_jax.numpyro as tn
+from twcm_jax._numerics.text import table
+
+FAMILY, ROWS, KEPT, THINNING, BINS = "wrapped_cauchy", 50, 99, 3, 10
+
+
+@jax.jit
+def quantities(model: tw.TWCM, data: Array) -> dict[str, Array]:
+    copula, found = model.copula, {}
+    for i, marginal in enumerate(model.marginals):
+        found |= {f"{name}_{i}": getattr(marginal, name) for name in marginal.parameters}
+    for i, pair in enumerate(("12", "13", "23")):
+        found[f"phi_{pair}"] = copula.phi[..., i].real
+        if copula.dependence == "rotated":
+            found[f"phi_{pair}, imaginary"] = copula.phi[..., i].imag
+    found["hub"] = copula.hub
+    if copula.dependence != "standard":
+        found["signs"] = 2 * copula.signs[..., 1] + copula.signs[..., 2]
+    # It depends on the data, so it would expose a sampler that only returned the prior.
+    return found | {"log-likelihood": model.log_prob(data[:, None]).sum(0)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dependence", default="standard")
+    parser.add_argument("--replicates", type=int, default=200)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    rng = np.random.default_rng(0)
+    # The priors do not depend on the data, so any will do here.
+    template = tn.BayesModel(rng.normal(size=(ROWS, 3)), FAMILY, dependence=options.dependence)
+
+    @jax.jit
+    def simulate(key: Array) -> tuple[tw.TWCM, Array]:
+        prior_key, data_key = jax.random.split(key)
+        truth = handlers.seed(template.prior, prior_key)()
+        return jax.tree.map(lambda a: a[None], truth), truth.sample(data_key, ROWS)
+
+    ranks: dict[str, list[int]] = {}
+    diverged = 0
+    for replicate in range(options.replicates):
+        simulate_key, fit_key = jax.random.split(jax.random.key(replicate))
+        truth, data = simulate(simulate_key)
+        result = tn.fit_bayes(
+            fit_key,
+            data,
+            FAMILY,
+            dependence=options.dependence,
+            num_chains=1,
+            num_warmup=200,
+            num_samples=KEPT * THINNING,
+        )
+        diverged += bool(result.num_divergences)
+        true, drawn = jax.device_get([quantities(m, data) for m in (truth, result.model)])
+        for name, values in drawn.items():
+            below, tied = (
+                compare(values[::THINNING], true[name]).sum() for compare in (np.less, np.equal)
+            )
+            ranks.setdefault(name, []).append(below + rng.integers(tied + 1))
+
+    rows = [["quantity", "ranks by tenth", "chi-square p", "in central 90%"]]
+    for name, found in ranks.items():
+        counts = np.bincount(np.array(found) * BINS // (KEPT + 1), minlength=BINS)
+        covered = np.mean([5 <= rank < 95 for rank in found])
+        p = stats.chisquare(counts).pvalue
+        rows.append([name, " ".join(f"{c:3d}" for c in counts), f"{p:.3f}", f"{covered:.3f}"])
+    print(f"{options.replicates} replicates, {options.dependence}; {diverged} had a divergence")
+    print(table(rows))
+
+
+if __name__ == "__main__":
+    main()

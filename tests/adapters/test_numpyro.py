@@ -1,0 +1,251 @@
+"""The distributions: their shapes, supports and densities, under each of NumPyro's handlers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer.reparam import CircularReparam
+from numpyro.infer.util import log_density
+from reference import TAU, paper_density
+from scipy import stats
+
+import twcm_jax as tw
+import twcm_jax.numpyro as tn
+
+KEY = jax.random.key(0)
+RHO = (1.0, 0.25, 4.0)
+COPULA = tw.TWCC.from_rho(RHO)
+CAUCHY = tw.WrappedCauchy(3.0, 0.6)
+MODEL = tw.TWCM(COPULA, [CAUCHY, CAUCHY, tw.Weibull(2.0, 1.5)])
+PAIR = tw.TWCM(COPULA, [tw.WrappedCauchy(np.array([3.0, 0.0]), 0.6), CAUCHY, tw.Weibull(2.0, 1.5)])
+# The angles lie outside [-π, π].
+X = np.array([[6.0, 3.5, 1.0], [-4.0, 0.2, 7.0], [1.0, 13.0, 0.3], [3.2, 3.1, 2.0]])
+
+
+@pytest.fixture(autouse=True)
+def rank_promotion():
+    with jax.numpy_rank_promotion("allow"):  # NumPyro's own code relies on it
+        yield
+
+
+def test_densities_match_the_paper_and_scipy_for_angles_in_any_range():
+    np.testing.assert_allclose(tn.TWCC(COPULA).log_prob(X), np.log(paper_density(X, RHO)))
+    x, cauchy = X[:, 0], stats.wrapcauchy(0.6).logpdf((X[:, 0] - 3) % TAU)
+    expected = [
+        (tn.Uniform(), np.full(4, -np.log(TAU))),
+        (tn.VonMises(3.0, 2.0), stats.vonmises(2.0, loc=3.0).logpdf(x)),
+        (tn.WrappedCauchy(3.0, 0.6), cauchy),
+        (tn.KatoJones(3.0, 0.6, 0.6, 0.0), cauchy),
+        (tn.Cardioid(3.0, 0.3), np.log((1 + 0.6 * np.cos(x - 3)) / TAU)),
+    ]
+    for d, values in expected:
+        np.testing.assert_allclose(d.log_prob(x), values)
+        assert d.has_rsample and d.support(x).all() and not d.support(np.nan)
+
+
+def test_a_marginal_has_its_parameters_and_its_cdf():
+    d = tn.WrappedCauchy(3.0, 0.6).expand((2,))
+    np.testing.assert_allclose(d.mean, [3, 3])
+    np.testing.assert_allclose(d.get_args()["concentration"], 0.6)
+    np.testing.assert_allclose(d.cdf(d.icdf(np.array([0.1, 0.7]))), [0.1, 0.7])
+    assert d.log_prob(np.float32(1)).dtype == np.float32
+
+
+# Each model; its length; its kinds of variable; whether it is smooth.
+ZOO = {
+    "twcm": (lambda: MODEL, None, "aap", True),
+    "mixture": (lambda: tw.Mixture([0.3, 0.7], PAIR), None, "aap", False),
+    "one given two": (lambda: MODEL.conditional(2, given={0: 1.0, 1: 2.0}), None, "p", True),
+    "two given one": (lambda: MODEL.conditional((1, 2), given={0: 1.0}), None, "ap", True),
+    "part of a mixture": (lambda: tw.Mixture([1, 1], PAIR).marginal((0, 2)), None, "ap", False),
+    "skewed": (lambda: tw.SineSkewed(COPULA, [0.2, -0.3, 0.1]), None, "aaa", True),
+    "four": (
+        lambda: tw.TWCM(tw.MWCC([1.0, 0.2, -0.3, 0.1]), [CAUCHY] * 3 + [tw.Normal(0.0, 1.0)]),
+        None,
+        "aaar",
+        True,
+    ),
+    "nonparametric": (
+        lambda: tw.fit_marginal(np.sin(np.arange(50.0)), "circular_nonparametric").model,
+        None,
+        "a",
+        True,
+    ),
+    "mnnts": (lambda: tw.MNNTS(np.full((2, 2), 0.5), num_angles=2), None, "aa", False),
+    "ar2": (lambda: tw.AR2(COPULA, tw.Weibull(2.0, 1.5)), 5, "p", True),
+    "hmm": (lambda: tw.HMM([1, 1], [[3, 1], [1, 3]], PAIR), 5, "aap", False),
+}
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_every_kind_of_model_is_a_latent_site_with_the_right_support(name):
+    build, length, kinds, smooth = ZOO[name]
+    model = build()
+    d = tn.as_distribution(model, length=length)
+    assert d.has_rsample == smooth and d.support.event_dim == d.event_dim
+
+    def program():
+        with numpyro.plate("rows", 2):
+            return numpyro.sample("x", d)
+
+    shape = (2, *([length] if length else []), *model.event_shape)
+    assert jax.eval_shape(numpyro.handlers.seed(program, 0)).shape == shape
+    x = jax.jit(biject_to(d.support))(np.full(shape, -4.0))
+    images = [{"a": TAU - 4, "p": np.exp(-4), "r": -4}[kind] for kind in kinds]
+    np.testing.assert_allclose(x, np.broadcast_to(images, shape))
+    density = jax.jit(lambda x: log_density(program, (), {}, {"x": x})[0])(x)
+    assert np.isfinite(density)
+    np.testing.assert_allclose(density, model.log_prob(x).sum())
+    assert bool(d.support(np.full(shape, -4.0)).all()) == ("p" not in kinds)
+
+
+def test_the_weights_of_an_angles_preimages_sum_to_one():
+    transform = biject_to(tn.Uniform().support)
+    z = np.array([[-3.0], [0.0], [1.3]]) + TAU * np.arange(-40, 41)
+    np.testing.assert_allclose(np.exp(transform.log_abs_det_jacobian(z, transform(z))).sum(1), 1)
+
+
+def test_expanding_gives_independent_draws_from_the_right_entries():
+    loc = np.array([[-2.0], [1.0]])
+    d = tn.WrappedCauchy(loc, 0.99).expand((3, 2, 4))
+    draws = np.asarray(d.sample(KEY, (50,)))
+    assert draws.shape == (50, 3, 2, 4) and len(np.unique(draws)) == draws.size
+    np.testing.assert_allclose(np.median(draws, 0), np.broadcast_to(loc, (3, 2, 4)), atol=0.02)
+    assert d.log_prob(0.0).shape == (3, 2, 4)
+    with pytest.raises(ValueError, match="do not broadcast"):
+        d.expand((3, 5, 4))
+
+
+def test_masked_rows_are_ignored_even_if_nan():
+    keep = np.array([True, False, True, True])
+
+    def total(loc):
+        d = tn.TWCM(COPULA, [tw.WrappedCauchy(loc, 0.6), CAUCHY, tw.Weibull(2.0, 1.5)])
+        return d.mask(keep).log_prob(np.where(keep[:, None], X, np.nan)).sum()
+
+    value, slope = jax.jit(jax.value_and_grad(total))(3.0)
+    np.testing.assert_allclose(value, MODEL.log_prob(X)[keep].sum())
+    assert np.isfinite(slope) and slope != 0
+
+
+def test_a_distribution_passes_through_vmap_with_its_batch_shape():
+    d = jax.vmap(lambda loc: tn.WrappedCauchy(loc, 0.6).expand((4,)))(np.array([3.0, 0.0]))
+    assert d.batch_shape == (2, 4)
+    np.testing.assert_allclose(d.log_prob(X[:, 0])[0], CAUCHY.log_prob(X[:, 0]))
+    assert jax.vmap(lambda d, key: d.sample(key))(d, jax.random.split(KEY)).shape == (2, 4)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_scan_with_a_plate_inside(masked):
+    series = np.stack([X, X[::-1], X + 0.5])
+
+    def program():
+        def step(loc, x):
+            d = tn.TWCM(COPULA, [tw.WrappedCauchy(loc, 0.6), CAUCHY, tw.Weibull(2.0, 1.5)])
+            with numpyro.plate("rows", 4):
+                numpyro.sample("x", d.mask(jnp.array(True)) if masked else d, obs=x)
+            return x[0, 0], None
+
+        scan(step, jnp.array(3.0), series)
+
+    first = tw.WrappedCauchy(np.array([[3.0], [6.0], [3.2]]), 0.6)
+    expected = tw.TWCM(COPULA, [first, CAUCHY, tw.Weibull(2.0, 1.5)]).log_prob(series).sum()
+    np.testing.assert_allclose(jax.jit(lambda: log_density(program, (), {}, {})[0])(), expected)
+
+
+@pytest.mark.parametrize("components", [PAIR, tw.TWCC.from_phi([[0.5, 0.1], [-0.2, 0.7]])])
+def test_numpyros_mixture_agrees_with_ours(components):
+    weights, parts = np.array([0.3, 0.7]), tn.as_distribution(components)
+    theirs = dist.MixtureSameFamily(dist.Categorical(weights), parts)
+    expected = np.log(np.exp(components.log_prob(X[:, None])) @ weights)
+    np.testing.assert_allclose(jax.jit(theirs.log_prob)(X), expected)
+    np.testing.assert_allclose(tn.Mixture(weights, parts).log_prob(X), expected)
+    assert jax.eval_shape(lambda: theirs.sample(KEY, (5,))).shape == (5, 3)
+
+
+def test_circular_reparam_accepts_angles():
+    def program():
+        numpyro.sample("u", tn.TWCC(COPULA))
+        numpyro.sample("a", tn.WrappedCauchy(3.0, 0.6))
+
+    config = {"u": CircularReparam(), "a": CircularReparam()}
+    values = {"u_unwrapped": X[0], "a_unwrapped": X[0, 0]}
+    density = jax.jit(
+        lambda: log_density(numpyro.handlers.reparam(program, config), (), {}, values)[0]
+    )
+    np.testing.assert_allclose(density(), COPULA.log_prob(X)[0] + CAUCHY.log_prob(X[:, 0])[0])
+
+
+class Blend:
+    def cdf(self, x):
+        return 0.4 * stats.norm.cdf(x, -1) + 0.6 * stats.norm.cdf(x, 5)
+
+    def logpdf(self, x):
+        return np.log(0.4 * stats.norm.pdf(x, -1) + 0.6 * stats.norm.pdf(x, 5))
+
+
+BORROWED = {
+    "no quantile": (lambda: dist.Weibull(2.0, 1.5), stats.weibull_min(1.5, scale=2)),
+    "quantile needs TFP": (lambda: dist.Beta(2.0, 3.0), stats.beta(2, 3)),
+    "transformed": (lambda: dist.LogNormal(0.5, 0.4), stats.lognorm(0.4, scale=np.exp(0.5))),
+    "moving ends": (lambda: dist.Uniform(100.0, 103.0), stats.uniform(100, 3)),
+    "mixture": (
+        lambda: dist.MixtureSameFamily(
+            dist.Categorical(np.array([0.4, 0.6])), dist.Normal(np.array([-1.0, 5.0]), 1.0)
+        ),
+        Blend(),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BORROWED)
+def test_a_numpyro_distribution_serves_as_a_linear_marginal(name):
+    build, reference = BORROWED[name]
+    # The copula's batch axis reaches the borrowed parameters too.
+    d = tn.TWCM(tw.TWCC.from_rho([RHO, RHO]), [tn.Uniform(), tw.Uniform(), build()])
+    x = np.asarray(d.sample(KEY, (1000,)))
+    u = np.concatenate([x[..., :2], TAU * reference.cdf(x[..., 2:])], -1)
+    assert stats.kstest(u[..., 2].ravel() / TAU, "uniform").pvalue > 1e-3
+    assert np.cos(u[..., 1] - u[..., 2]).mean() == pytest.approx(COPULA.phi[2], abs=0.05)
+    expected = np.log(TAU * paper_density(u, RHO)) + reference.logpdf(x[..., 2])
+    np.testing.assert_allclose(d.log_prob(x), expected, atol=1e-6)
+    inside = jax.jit(lambda d, z: biject_to(d.support)(z))(d, x / 50)
+    assert np.isfinite(d.log_prob(inside)).all()
+
+
+def test_draws_from_a_borrowed_marginal_without_a_quantile_are_differentiable():
+    def total(scale):
+        d = tn.TWCM(COPULA, [tn.Uniform(), tn.Uniform(), dist.Weibull(scale, 1.5)])
+        return d.rsample(KEY, (10,))[:, 2].sum()
+
+    value, slope = jax.jit(jax.value_and_grad(total))(2.0)
+    np.testing.assert_allclose(slope, value / 2, rtol=1e-8)
+
+
+def test_numpyros_von_mises_is_a_circular_marginal():
+    marginal = tn.TWCM(COPULA, dist.VonMises(1.0, 2.0)).marginals[2]
+    assert isinstance(marginal, tw.VonMises) and marginal.concentration == 2
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: tn.TWCC(RHO), "must be a copula"),
+        (lambda: tn.TWCM(COPULA, "von_mises"), "must be distributions"),
+        (lambda: tn.TWCM(COPULA, dist.Poisson(1.0)), "continuous and scalar"),
+        (lambda: tn.TWCM(COPULA, dist.Dirichlet(np.ones(2))), "continuous and scalar"),
+        (lambda: tn.TWCM(COPULA, dist.FoldedDistribution(dist.Normal())), "needs a cdf"),
+        (lambda: tn.VonMises(0.0, -1.0), "not negative"),
+        (lambda: tn.as_distribution(dist.Normal()), "twcm_jax model"),
+        (lambda: tn.as_distribution(MODEL, length=3), "takes no length"),
+        (lambda: tn.as_distribution(tw.AR2(COPULA, CAUCHY)), "needs a length"),
+        (lambda: tn.as_distribution(tw.AR2(COPULA, CAUCHY), length=3).log_prob(X[:, 0]), "shape"),
+    ],
+)
+def test_bad_input_is_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

@@ -1,0 +1,88 @@
+"""NUTS, SVI and `Predictive`, run for real."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from reference import circular_distance
+from scipy import stats
+
+import twcm_jax as tw
+import twcm_jax.numpyro as tn
+
+KEY = jax.random.key(0)
+COPULA = tw.TWCC.from_phi([0.5, -0.3])
+
+
+@pytest.fixture(autouse=True)
+def rank_promotion():
+    with jax.numpy_rank_promotion("allow"):  # NumPyro's own code relies on it
+        yield
+
+
+def cylinder(loc, scale):
+    return tn.TWCM(COPULA, [tn.WrappedCauchy(loc, 0.8), tn.Uniform(), dist.Exponential(1 / scale)])
+
+
+def program(data=None):
+    loc = numpyro.sample("loc", tn.Uniform())
+    scale = numpyro.sample("scale", dist.LogNormal())
+    numpyro.sample("latent", cylinder(np.pi, 1.0))
+    with numpyro.plate("rows", 100):
+        numpyro.sample("x", cylinder(loc, scale), obs=data)
+
+
+@pytest.mark.filterwarnings("ignore:Continuous inference poorly handles circular")
+def test_nuts_recovers_parameters_at_the_cut_and_samples_a_latent_site():
+    data = np.array(cylinder(np.pi, 2.0).sample(KEY, (100,)))
+    data[:, :2] %= 2 * np.pi
+
+    @jax.jit
+    def run(key):
+        mcmc = MCMC(NUTS(program), num_warmup=200, num_samples=600, progress_bar=False)
+        mcmc.run(key, data)
+        return mcmc.get_samples()
+
+    samples = jax.tree.map(np.asarray, run(KEY))
+    assert circular_distance(samples["loc"], np.pi).mean() < 0.1
+    assert (np.diff(np.sign(samples["loc"])) != 0).sum() > 20
+    assert samples["scale"].mean() == pytest.approx(2.0, abs=0.4)
+    angle, _, height = samples["latent"].T
+    assert np.cos(angle).mean() == pytest.approx(-0.8, abs=0.12)
+    assert (angle > 0).mean() == pytest.approx(0.5, abs=0.15)
+    assert height.mean() == pytest.approx(1.0, abs=0.3)
+
+    after = jax.jit(Predictive(program, samples))(KEY)["x"]
+    assert after.shape == (600, 100, 3)
+    assert np.cos(after[..., 0]).mean() == pytest.approx(-0.8, abs=0.02)
+
+
+def test_prior_predictive():
+    before = jax.jit(Predictive(program, num_samples=300))(KEY)
+    assert (
+        stats.kstest(np.asarray(before["loc"]), stats.uniform(-np.pi, 2 * np.pi).cdf).pvalue > 1e-3
+    )
+    offsets = np.asarray(before["x"])[..., 0] - np.asarray(before["loc"])[:, None]
+    assert np.cos(offsets).mean() == pytest.approx(0.8, abs=0.02)
+
+
+def test_svi_with_a_reparameterised_guide_finds_its_target():
+    def guide():
+        loc, z = numpyro.param("loc", -2.0), numpyro.param("z", jnp.zeros(2))
+        scale = numpyro.param("scale", 1.0, constraint=dist.constraints.positive)
+        marginals = [tn.WrappedCauchy(loc, 0.8), tn.Uniform(), dist.Exponential(1 / scale)]
+        with numpyro.plate("copies", 64):
+            numpyro.sample("x", tn.TWCM(tw.TWCC.from_unconstrained(z), marginals))
+
+    def target():
+        with numpyro.plate("copies", 64):
+            numpyro.sample("x", cylinder(3.0, 2.0))
+
+    svi = SVI(target, guide, numpyro.optim.Adam(lambda t: 0.05 / (1 + t / 50)), Trace_ELBO())
+    found = jax.jit(lambda key: svi.run(key, 1000, progress_bar=False).params)(KEY)
+    assert circular_distance(found["loc"], 3.0) < 0.05
+    assert found["scale"] == pytest.approx(2.0, abs=0.15)
+    np.testing.assert_allclose(np.tanh(found["z"]), [0.5, -0.3], atol=0.05)
