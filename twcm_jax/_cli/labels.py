@@ -45,7 +45,6 @@ class Labels:
     variables: tuple[Variable, ...]
     by: tuple[str, ...] = ()
     groups: tuple[tuple[str, ...], ...] = ()
-    fitted: bool = True  # whether they come from a file, or are stand-ins
 
     @property
     def names(self) -> list[str]:
@@ -84,7 +83,7 @@ class Labels:
                 for i, angle in enumerate(circular)
             )
             groups = tuple((str(i),) for i in range(count))
-            return cls(tuple(variables), ("group",) * bool(count), groups, fitted=False)
+            return cls(tuple(variables), ("group",) * bool(count), groups)
         try:
             saved = metadata[_KEY]
             labels = cls(
