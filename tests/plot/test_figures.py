@@ -1,0 +1,109 @@
+import io
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.contour import ContourSet
+from matplotlib.path import Path
+from scipy import stats
+
+import twcm_jax as tw
+from twcm_jax import plot
+
+
+def cylinder(loc=np.pi):
+    marginals = [tw.WrappedCauchy(loc, 0.5), tw.VonMises(np.pi, 30.0), tw.Weibull(2.0, 3.0)]
+    return tw.TWCM(tw.TWCC.from_phi([0.4, -0.3]), marginals)
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return np.asarray(cylinder().sample(jax.random.key(0), 4000))
+
+
+def contours(axes):
+    return [item for item in axes.collections if isinstance(item, ContourSet)]
+
+
+def labels(axis):
+    axis.figure.savefig(io.BytesIO(), dpi=20)
+    return [label.get_text() for label in axis.get_ticklabels()]
+
+
+def share_inside(axes, level):
+    points = np.asarray(axes.collections[0].get_offsets())
+    outlines = contours(axes)[0].get_paths()[level].to_polygons()
+    return (sum(Path(outline).contains_points(points) for outline in outlines) % 2).mean()
+
+
+def test_summary_draws_the_right_curves_and_keeps_names_as_text(rows):
+    names = [r"$\frac{a$", "omega\x1b", "height"]
+    figure = plot.summary(
+        cylinder(), pd.DataFrame(rows, columns=names), compass=[True, False, False]
+    )
+    wind, omega, height, _, _, last = figure.axes
+    assert labels(wind.xaxis) == ["N", "E", "S", "W"] and wind.get_theta_direction() == -1
+    assert wind.get_xlabel() == names[0] and omega.get_xlabel() == "omega "
+    x, radius = omega.lines[-1].get_data()
+    np.testing.assert_allclose(radius**2, stats.vonmises.pdf(x, 30, np.pi), atol=1e-9)
+    x, density = height.lines[-1].get_data()
+    np.testing.assert_allclose(density, stats.weibull_min.pdf(x, 3, scale=2), atol=1e-9)
+    # ω is in one piece, with 180° in the middle.
+    low, high = last.get_xlim()
+    assert high - low < 1.6 and abs((low + high) / 2 % (2 * np.pi) - np.pi) < 0.1
+    assert {"180°", "−165°", "165°"} <= set(labels(last.xaxis))
+    assert abs(share_inside(last, -1) - 0.5) < 0.03 and abs(share_inside(last, -2) - 0.8) < 0.03
+
+
+def test_conditional_contours_fit_the_nearby_points(rows):
+    axes = plot.conditionals(cylinder(), rows, given={0: 3.0}, units="radians").axes[2]
+    assert axes.get_title() == "given x1 = 3" and len(axes.collections[0].get_offsets()) == 800
+    assert abs(share_inside(axes, -1) - 0.5) < 0.06
+    assert "3" in labels(axes.xaxis) and "-3" in labels(axes.xaxis)
+
+
+def test_each_component_has_its_colour(rows):
+    mixture = tw.Mixture([0.6, 0.4], cylinder(np.array([np.pi, 0.0])))
+    (axes,) = plot.ramachandran(mixture, rows).axes
+    assert axes.get_xlim() == axes.get_ylim() == (-np.pi, np.pi)
+    shades = [tuple(item.get_edgecolor()[0][:3]) for item in contours(axes)]
+    dots = axes.collections[0].get_facecolors()[:, :3]
+    np.testing.assert_allclose(dots, np.array(shades)[mixture.labels(rows)])
+    assert len(set(shades)) == 2
+
+
+def test_goodness_leaves_its_band_only_for_a_wrong_model(rows):
+    def worst(model):
+        return max(abs(a.lines[-1].get_ydata()).max() for a in plot.goodness(model, rows).axes)
+
+    assert worst(cylinder()) < 1.7 / np.sqrt(len(rows)) < worst(cylinder(2.8)) / 2
+
+
+def test_a_model_without_closed_marginals_is_drawn_from_its_draws():
+    model = tw.TWCM(tw.MWCC([1, -0.3, 0.2, 0.1]), tw.WrappedCauchy(0.0, 0.85))
+    rows = np.asarray(model.sample(jax.random.key(1), (400_000, 1)))[:5000, 0]
+    (axes,) = plot.pairs(model, rows, variables=(3, 0)).axes
+    assert abs(share_inside(axes, -1) - 0.5) < 0.04
+
+
+def test_a_series_shows_its_marginal(rows):
+    model = tw.AR2(tw.TWCC.from_phi([0.3, 0.1]), tw.Weibull(2.0, 3.0))
+    x, density = plot.summary(model, np.append(rows[:, 2], np.nan)).axes[0].lines[-1].get_data()
+    np.testing.assert_allclose(density, stats.weibull_min.pdf(x, 3, scale=2), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda rows: plot.roses(cylinder(np.zeros(2)), rows), "plot one model"),
+        (lambda rows: plot.roses(cylinder(), rows[:, :2]), "must have shape"),
+        (lambda rows: plot.roses(rows, cylinder()), "must be a model"),
+        (lambda rows: plot.pairs(cylinder(), rows, variables=(0, 3)), "distinct positions"),
+        (lambda rows: plot.ramachandran(cylinder(), rows, variables=(0, 2)), "two angles"),
+        (lambda rows: plot.conditionals(cylinder(), rows, given={2: -1}), "no density"),
+    ],
+)
+def test_bad_input(rows, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(rows)

@@ -1,0 +1,148 @@
+"""A model and its data, checked, with the densities that the panels draw."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from twcm_jax._copula.joint import Joint
+from twcm_jax._fitting.inputs import prepare
+from twcm_jax._fitting.result import FitResult
+from twcm_jax._models.ar2 import AR2
+from twcm_jax._models.hmm import HMM
+from twcm_jax._models.mixture import Mixture
+from twcm_jax._numerics.arrays import require_choice
+from twcm_jax._numerics.distribution import Distribution
+from twcm_jax.plot._scales import Scale
+
+_DRAWS = 400_000
+
+
+class Scene:
+    """`variables` are the positions that are shown. `rows` has every variable."""
+
+    def __init__(
+        self,
+        model: Any,
+        data: Any,
+        variables: Sequence[int] | None,
+        units: str | None,
+        compass: bool | Sequence[bool] | None,
+    ) -> None:
+        names = None
+        if isinstance(model, FitResult):
+            if not model.batch_shape and not model.converged:
+                raise ValueError(f"the fit did not converge: {model.reason}; its .model may plot")
+            model, names = model.model, model.columns
+        if not isinstance(model, Distribution | AR2 | HMM):
+            raise ValueError(f"model must be a model or a fit's result; got {type(model).__name__}")
+        if model.batch_shape:
+            raise ValueError(
+                f"plot one model, such as model[0], not a batch of {model.batch_shape}"
+            )
+        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(model)):
+            raise ValueError("the model holds NaN: its fit failed")
+        (size,) = model.event_shape or (1,)
+        inputs = prepare(np.asarray(data)[:, None] if np.ndim(data) == 1 else data, None, size)
+        if inputs.batch_shape:
+            raise ValueError(f"plot one data set, not a batch of {inputs.batch_shape}")
+        rows = np.asarray(inputs.data, float)
+        self.rows = rows[np.isfinite(rows).all(1)]
+        if len(self.rows) < 2:
+            raise ValueError("there are too few complete rows to plot")
+        if isinstance(model, HMM):
+            shares = model.state_probabilities(rows.reshape(-1, *model.event_shape)).mean(0)
+            model = Mixture(shares, model.emissions)
+        self.model = model.marginal if isinstance(model, AR2) else model
+
+        self.variables = tuple(range(min(size, 3)) if variables is None else variables)
+        if not self.variables or sorted(set(self.variables) & set(range(size))) != sorted(
+            self.variables
+        ):
+            raise ValueError(f"variables must be distinct positions below {size}; got {variables}")
+        units = units or getattr(data, "units", None) or "degrees"
+        require_choice(units, ("degrees", "radians"), "units")
+        compass = getattr(data, "compass", False) if compass is None else compass
+        if np.shape(compass) not in ((), (size,)):
+            raise ValueError(f"compass must be one bool, or {size} of them; got {compass}")
+        names = inputs.names or names or [f"x{i + 1}" for i in range(size)]
+        kinds = (np.broadcast_to(flags, size) for flags in (self.model._circular(), compass))
+        self.scales = [
+            Scale(_printable(name), column, angle, angle and bearing, units == "degrees")
+            for name, column, angle, bearing in zip(names, self.rows.T, *kinds, strict=True)
+        ]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the model knows its own marginals. Those of any other come from its draws."""
+        return (
+            isinstance(self.model, Joint)
+            and bool(self.model.event_shape)
+            and not self.model._obstacle()
+        )
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.asarray(self.model.weights) if isinstance(self.model, Mixture) else np.ones(1)
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        if not isinstance(self.model, Mixture):
+            return np.zeros(len(self.rows), int)
+        return np.asarray(self.model.labels(self.rows.reshape(-1, *self.model.event_shape)))
+
+    @cached_property
+    def parts(self) -> Any:
+        """The components, along one batch axis."""
+        return self.model.components if isinstance(self.model, Mixture) else self.model[None]
+
+    @cached_property
+    def draws(self) -> np.ndarray:
+        """Of shape (draws, components, variables)."""
+        draws = np.asarray(self.parts.sample(jax.random.key(0), _DRAWS))
+        return draws.reshape(_DRAWS, len(self.weights), -1)
+
+    def density(self, variables: Sequence[int], grids: Sequence[np.ndarray]) -> np.ndarray:
+        """Each component's marginal density of one or two variables, with components first."""
+        points = np.stack(np.meshgrid(*grids, indexing="ij"), -1)[..., None, :]
+        if not self.model.event_shape:
+            law = self.parts
+        elif len(variables) == 1 and hasattr(self.parts, "marginals"):
+            law = self.parts.marginals[variables[0]]
+        elif self.exact:
+            law = self.parts.marginal(variables if len(variables) == 2 else variables[0])
+        else:
+            return np.stack([self._smoothed(k, variables, grids) for k in range(len(self.weights))])
+        logs = np.asarray(law.log_prob(points if len(variables) == 2 else points[..., 0]))
+        return np.exp(np.moveaxis(logs, -1, 0))
+
+    def _smoothed(
+        self, k: int, variables: Sequence[int], grids: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        edges = [np.interp(np.arange(len(g) + 1) - 0.5, np.arange(len(g)), g) for g in grids]
+        sample = [
+            (x - grid[0]) % (2 * np.pi) + grid[0] if self.scales[i].circular else x
+            for i, grid, x in zip(variables, grids, self.draws[:, k, variables].T, strict=True)
+        ]
+        counts = np.histogramdd(sample, edges)[0]
+        cells = np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0)
+        return gaussian_filter(counts, 2) / gaussian_filter(cells, 2) / _DRAWS
+
+    def uniforms(self) -> np.ndarray:
+        """A column for each variable, which is uniform on (0, 1) if the model is right."""
+        if self.exact:
+            return np.asarray(self.model.rosenblatt(self.rows))
+        columns = []
+        for i, scale in enumerate(self.scales):
+            draws = np.sort(scale.place(self.draws[..., i]), axis=0).T
+            columns.append(
+                self.weights @ [np.searchsorted(d, scale.values) / _DRAWS for d in draws]
+            )
+        return np.transpose(columns)
+
+
+def _printable(name: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in name)
