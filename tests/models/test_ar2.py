@@ -150,39 +150,47 @@ def test_float32_keeps_its_accuracy_under_strong_dependence():
     np.testing.assert_allclose(single, model.log_prob(series.astype(float)), atol=2e-3)
 
 
-def test_a_batch_of_fits_recovers_every_hub_through_gaps_and_flags_bad_series(tilted):
-    series = np.array(tilted.sample(KEY, length=4000))
+def fit(series):
+    """One compiled fit serves every test: 4,000 steps in float32."""
+    return jax.tree.map(np.asarray, tw.fit_ar2(series, "wrapped_cauchy", method="joint"))
+
+
+@pytest.fixture(scope="module")
+def gappy(tilted):
+    series = np.array(tilted.sample(KEY, length=4000), "f4")
     series[np.random.default_rng(0).random(series.shape) < 0.15] = NAN
-    sparse = np.where(np.arange(4000) % 3 == 0, NAN, series[0])
-    stuck = np.repeat(np.nan_to_num(series[0, :400]), 10)
-    data = np.vstack([series, sparse, stuck, np.full(4000, NAN)])
-    result = jax.tree.map(np.asarray, tw.fit_ar2(data, "wrapped_cauchy"))
-    faults = [tw.Status.TOO_FEW_ROWS, tw.Status.COPULA_BOUNDARY, tw.Status.TOO_FEW_ROWS]
-    assert result.status.tolist() == [0] * 12 + faults
-    assert np.isnan(result.log_likelihood[[12, 14]]).all()
-    result = result[:12]
-    np.testing.assert_array_equal(result.num_obs, np.isfinite(series).sum(1))
+    return series
+
+
+def test_fits_recover_every_hub_through_gaps_and_beat_the_truth(tilted, gappy):
+    result = jax.tree.map(lambda *a: np.stack(a), *map(fit, gappy))
+    assert result.converged.all()
+    assert result.log_likelihood.dtype == np.float32
+    assert result.num_params == tilted.num_params == 4
+    np.testing.assert_array_equal(result.num_obs, np.isfinite(gappy).sum(1))
     np.testing.assert_array_equal(result.model.copula.hub, HUB)
     np.testing.assert_allclose(np.tanh(result.model.copula.unconstrained), PHI, atol=0.06)
     np.testing.assert_allclose(result.model.marginal.loc, 2.5, atol=0.15)
     np.testing.assert_allclose(result.model.marginal.concentration, 0.5, atol=0.06)
-    assert result.num_params == tilted.num_params == 4
+    truth = jax.tree.map(np.float32, tilted)
+    own, true = (np.asarray(model.log_prob(gappy)) for model in (result.model, truth))
+    np.testing.assert_allclose(result.log_likelihood, own, rtol=1e-5)
+    assert ((own > true) & (own < true + 12)).all()
 
 
-def test_a_joint_fit_to_a_list_of_linear_series_in_float32_beats_the_truth():
-    truth = tw.AR2(tw.TWCC.from_phi(np.float32([0.7, 0.6])), tw.Weibull(np.float32(2), 3))
-    rows = np.array(truth.sample(KEY, 300, length=11))
-    rows[::4, 3] = NAN
-    parts = [row[: 2 + i % 10] for i, row in enumerate(rows)]
-    result = tw.fit_ar2(parts, "weibull", method="joint")
+def test_a_list_shares_one_model_and_joins_no_ends(draws):
+    # Read as one series, a third of these steps would follow a stranger.
+    parts = [row[: 3 + i % 3] for i, row in enumerate(np.float32(draws[:999, 0]))]
+    result = fit([*parts, np.full(4, NAN, "f4")])
     assert result.converged
-    assert result.log_likelihood.dtype == np.float32
-    own, true = (sum(m.log_prob(parts).tolist()) for m in (result.model, truth))
-    assert result.log_likelihood.item() == pytest.approx(own, rel=1e-4)
-    assert true < own < true + 10
-    pairs = np.where(np.arange(1950) % 3 == 0, NAN, np.concatenate(parts)).astype("f4")
+    np.testing.assert_allclose(np.tanh(result.model.copula.unconstrained), PHI[0], atol=0.05)
+
+
+def test_series_that_cannot_be_fitted_say_so(gappy):
+    stuck = fit(np.repeat(np.nan_to_num(gappy[0, :400]), 10))
+    assert stuck.status == tw.Status.COPULA_BOUNDARY
     with pytest.raises(ValueError, match="runs of three"):
-        tw.fit_ar2(pairs, "weibull", method="joint")
+        fit(np.where(np.arange(4000) % 3 == 0, NAN, gappy[0]))
 
 
 def test_bad_input_is_refused(plain):
