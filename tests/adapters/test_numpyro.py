@@ -94,7 +94,7 @@ def test_every_kind_of_model_is_a_latent_site_with_the_right_support(name):
 
     shape = (2, *([length] if length else []), *model.event_shape)
     assert jax.eval_shape(numpyro.handlers.seed(program, 0)).shape == shape
-    x = jax.jit(biject_to(d.support))(np.full(shape, -4.0))
+    x = jax.jit(lambda z: biject_to(d.support)(z))(np.full(shape, -4.0))
     images = [{"a": TAU - 4, "p": np.exp(-4), "r": -4}[kind] for kind in kinds]
     np.testing.assert_allclose(x, np.broadcast_to(images, shape))
     density = jax.jit(lambda x: log_density(program, (), {}, {"x": x})[0])(x)
@@ -190,7 +190,7 @@ class Blend:
 
 BORROWED = {
     "no quantile": (lambda: dist.Weibull(2.0, 1.5), stats.weibull_min(1.5, scale=2)),
-    "quantile needs TFP": (lambda: dist.Beta(2.0, 3.0), stats.beta(2, 3)),
+    "quantile needs TFP": (lambda: dist.Gamma(2.0, 3.0), stats.gamma(2, scale=1 / 3)),
     "transformed": (lambda: dist.LogNormal(0.5, 0.4), stats.lognorm(0.4, scale=np.exp(0.5))),
     "moving ends": (lambda: dist.Uniform(100.0, 103.0), stats.uniform(100, 3)),
     "mixture": (
@@ -210,7 +210,7 @@ def test_a_numpyro_distribution_serves_as_a_linear_marginal(name):
     x = np.asarray(d.sample(KEY, (1000,)))
     u = np.concatenate([x[..., :2], TAU * reference.cdf(x[..., 2:])], -1)
     assert stats.kstest(u[..., 2].ravel() / TAU, "uniform").pvalue > 1e-3
-    assert np.cos(u[..., 1] - u[..., 2]).mean() == pytest.approx(COPULA.phi[2], abs=0.05)
+    assert np.cos(u[..., 1] - u[..., 2]).mean() == pytest.approx(float(COPULA.phi[2]), abs=0.05)
     expected = np.log(TAU * paper_density(u, RHO)) + reference.logpdf(x[..., 2])
     np.testing.assert_allclose(d.log_prob(x), expected, atol=1e-6)
     inside = jax.jit(lambda d, z: biject_to(d.support)(z))(d, x / 50)

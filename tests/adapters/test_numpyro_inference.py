@@ -55,7 +55,7 @@ def test_nuts_recovers_parameters_at_the_cut_and_samples_a_latent_site():
     assert (angle > 0).mean() == pytest.approx(0.5, abs=0.15)
     assert height.mean() == pytest.approx(1.0, abs=0.3)
 
-    after = jax.jit(Predictive(program, samples))(KEY)["x"]
+    after = np.asarray(jax.jit(Predictive(program, samples))(KEY)["x"])
     assert after.shape == (600, 100, 3)
     assert np.cos(after[..., 0]).mean() == pytest.approx(-0.8, abs=0.02)
 
@@ -84,5 +84,5 @@ def test_svi_with_a_reparameterised_guide_finds_its_target():
     svi = SVI(target, guide, numpyro.optim.Adam(lambda t: 0.05 / (1 + t / 50)), Trace_ELBO())
     found = jax.jit(lambda key: svi.run(key, 1000, progress_bar=False).params)(KEY)
     assert circular_distance(found["loc"], 3.0) < 0.05
-    assert found["scale"] == pytest.approx(2.0, abs=0.15)
+    assert float(found["scale"]) == pytest.approx(2.0, abs=0.15)
     np.testing.assert_allclose(np.tanh(found["z"]), [0.5, -0.3], atol=0.05)

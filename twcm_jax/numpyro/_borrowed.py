@@ -64,7 +64,7 @@ class Borrowed(LinearMarginal):
             return False
         return True
 
-    def _evaluate(self, method: str, x: Array) -> Array:
+    def _ask(self, method: str, x: Array) -> Array:
         # A copy, because NumPyro caches what it computes, and that may belong to an inner trace.
         fresh = jax.tree.map(lambda leaf: leaf, self.distribution)
         with jax.numpy_rank_promotion("allow"):
@@ -89,13 +89,13 @@ class Borrowed(LinearMarginal):
         return below, above, jnp.where(below | above, self._interior(), x)
 
     def _log_density(self, x: Array) -> Array:
-        return self._evaluate("log_prob", x)
+        return self._ask("log_prob", x)
 
     def _cumulative(self, x: Array) -> Array:
-        return self._evaluate("cdf", x)
+        return self._ask("cdf", x)
 
     def _quantile(self, p: Array) -> Array:
-        return self._evaluate("icdf", p) if self._has_quantile else super()._quantile(p)
+        return self._ask("icdf", p) if self._has_quantile else super()._quantile(p)
 
     def _icdf(self, p: Array) -> Array:
         lower, upper = self._ends()

@@ -22,7 +22,7 @@ def log_likelihoods(
     """The weighted log-likelihood with each of the copulas, which lie along one batch axis."""
 
     def column(marginal: Any, origin: Any, x: Array) -> tuple[Array, Array]:
-        return marginal._to_copula(x, origin), marginal._log_prob(x)
+        return marginal._evaluate(x, origin)
 
     # Columns of one kind share their code, which cuts the time to compile it.
     parts = list(zip(margins.marginals, margins._origins, columns, strict=True))
@@ -32,7 +32,7 @@ def log_likelihoods(
     for kind in dict.fromkeys(kinds):
         members = [i for i, other in enumerate(kinds) if other == kind]
         stacked = jax.tree.map(lambda *a: jnp.stack(a), *(parts[i] for i in members))
-        u, log_density = jax.vmap(column)(*stacked)
+        log_density, u = jax.vmap(column)(*stacked)
         cos, sin = unit(u)
         own += _dot(log_density, weights).sum()
         x += _dot(real.x[:, members], cos)
