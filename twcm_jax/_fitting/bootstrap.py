@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr, ndtri
 
 from twcm_jax._fitting import fitted, intervals, resampling
 from twcm_jax._fitting.driver import FitOne
@@ -34,7 +35,7 @@ def bootstrap(
     weights: ArrayLike | None = None,
     level: float = 0.95,
 ) -> Uncertainty:
-    """Standard errors and percentile intervals, from refitting resamples of the rows.
+    """Standard errors and bias-corrected percentile intervals, from refitting resampled rows.
 
     Each resample is fitted just as `result` was, with its own search over hubs and signs. Angles
     are summarised by their offsets from the estimate, taken the short way round the circle.
@@ -138,6 +139,19 @@ def _match(model: Mixture, order: Mixture, data: Array, weights: Array) -> Mixtu
     return take(model, chosen[jnp.argsort(places)])
 
 
+def _percentiles(offsets: Array, level: Array) -> Array:
+    """Efron's bias-corrected interval, from offsets that are NaN where a resample failed.
+
+    Noise in the marginals pulls IFM's φ towards 0, and pulls a resample's φ as far again. Plain
+    percentiles would carry twice that bias.
+    """
+    count = (~jnp.isnan(offsets)).sum().astype(level.dtype)
+    bias = ndtri(0.5 - jnp.nansum(jnp.sign(offsets)) / (2 * (count + 1)))
+    shares = ndtr(2 * bias + ndtri(jnp.stack([1 - level, 1 + level]) / 2))
+    # Quantile q lies at place q (B + 1) of B, so that few resamples do not narrow the interval.
+    return jnp.nanquantile(offsets, jnp.clip((shares * (count + 1) - 1) / (count - 1), 0, 1))
+
+
 @dataclass(frozen=True)
 class _Summary:
     block_length: int | None
@@ -156,10 +170,7 @@ class _Summary:
         values = jax.vmap(lambda model: parameters(model, None, fit.model).values)(models)
         offsets = jnp.where(converged[:, None], values - named.values[None], jnp.nan)
         offsets = jnp.where(named.of_kind(*ANGLES)[None], wrap(offsets), offsets)
-        # Quantile q lies at place q (B + 1) of B, so that few resamples do not narrow the interval.
-        count = converged.sum().astype(level.dtype)
-        tail = jnp.clip(((1 - level) / 2 * (count + 1) - 1) / (count - 1), 0, 0.5)
-        lower, upper = jnp.nanquantile(offsets, jnp.stack([tail, 1 - tail]), axis=0)
+        lower, upper = jax.vmap(_percentiles, (1, None), 1)(offsets, level)
         spread = intervals.Spread(
             jnp.nanstd(offsets, 0, ddof=1), named.values + lower, named.values + upper
         )
@@ -175,7 +186,7 @@ class _Summary:
 
         def shares(wins: Array) -> Array:
             counted = wins & jnp.expand_dims(converged, range(1, wins.ndim))
-            return counted.sum(0).astype(count.dtype) / count
+            return counted.sum(0).astype(level.dtype) / converged.sum().astype(level.dtype)
 
         if (copula := dependence_of(models)) is not None:
             hubs = jax.nn.one_hot(copula.hub, copula.event_shape[0], dtype=bool)
