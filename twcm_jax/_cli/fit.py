@@ -80,7 +80,7 @@ def _read(args: Namespace) -> Dataset:
         if angle != family.circular:
             raise ValueError(f"--angles says {name} is {'' if angle else 'not '}an angle; {kind}")
         if args.angles is None and names.is_angle(name) not in (None, angle):
-            console.warn(f"{name} does{' not' * angle} sound like an angle, but {kind}")
+            console.warn(f"by its name {name} is {'not ' * angle}an angle, but {kind}")
     with naming(args.file):
         _check(data, families)
     return data

@@ -51,6 +51,10 @@ class Labels:
         return [variable.name for variable in self.variables]
 
     @property
+    def unnamed(self) -> bool:
+        return self.names == [f"x{i + 1}" for i in range(len(self.variables))]
+
+    @property
     def units(self) -> str | None:
         return next((variable.units for variable in self.variables if variable.units), None)
 

@@ -88,9 +88,8 @@ def _columns(
 ) -> tuple[int, list[int], list[str]]:
     """The target, the variables that the file gives, and their columns."""
     names = labels.names
-    present = [i for i, name in enumerate(names) if i != target and saved.lookup(table, name)]
-    # The names that a headerless file gets say nothing of which variables it holds.
-    if present and not args.columns and any(column.named for column in table.columns):
+    present = [i for i in saved.by_name(table, labels) if i != target]
+    if present and not args.columns:
         return _target(labels, target, present), present, [names[i] for i in present]
     target = _target(labels, target, ())
     known = [i for i in range(len(names)) if i != target]

@@ -1,7 +1,9 @@
 """``twcm sample``: rows drawn from a saved model."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -23,7 +25,9 @@ def run(args: Namespace) -> None:
         raise ValueError(
             f"a series is drawn in one piece, so the limit is {_LONGEST_SERIES:,} rows"
         )
-    with console.progress(f"drawing {console.counted(total, 'row')}"):
+    # Rows that scroll past on a terminal are progress enough, and a bar would garble them.
+    visible = args.output is None and sys.stdout.isatty()
+    with nullcontext() if visible else console.progress(f"drawing {console.counted(total, 'row')}"):
         rows = _rows(model, labels, jax.random.key(args.seed), args.rows)
         outputs.write_rows(args.output, [*labels.by, *labels.names], rows)
 

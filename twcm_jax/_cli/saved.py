@@ -54,6 +54,16 @@ def lookup(table: Table, name: str) -> Column | None:
         return None
 
 
+def by_name(table: Table, labels: Labels) -> list[int]:
+    """The model's variables that the file has under their own names."""
+    found = [i for i, name in enumerate(labels.names) if lookup(table, name)]
+    if any(column.named for column in table.columns):
+        return found
+    # A headerless file's names are only positions, which hold if it is laid out as the fitted one.
+    in_order = labels.unnamed and len(candidates(table)) == len(labels.names)
+    return found if len(found) == len(labels.names) and not in_order else []
+
+
 def read(
     table: Table, args: Namespace, labels: Labels, wanted: Sequence[Variable], columns: Any
 ) -> Dataset:
@@ -67,7 +77,7 @@ def read(
         by = args.by or labels.by or None
         names = [variable.name for variable in wanted]
         if columns is None:
-            named = all(lookup(table, name) for name in names)
+            named = len(by_name(table, labels)) == len(labels.names)
             columns = names if named else by_order(table, labels, names)
         chosen = reading._find(table, columns, "columns")
         if len(chosen) != len(wanted):
@@ -106,10 +116,9 @@ def by_order(table: Table, labels: Labels, *choices: list[str]) -> list[str]:
     Columns are matched by their order only where the model or the file has no names to go by.
     """
     offered = candidates(table)
-    unnamed = labels.names == [f"x{i + 1}" for i in range(len(labels.names))]
-    if unnamed and len(offered) > len(choices[0]) == 3:
+    if labels.unnamed and len(offered) > len(choices[0]) == 3:
         offered = default_columns(table, [], [])
-    if unnamed or not any(column.named for column in table.columns):
+    if labels.unnamed or not any(column.named for column in table.columns):
         for names in choices:
             if len(names) == len(offered):
                 table.notes.append(f"Taken as {', '.join(names)}, by order: {names_of(offered)}.")
