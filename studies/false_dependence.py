@@ -4,10 +4,8 @@ import jax
 import numpy as np
 
 import twcm_jax as tw
-from twcm_jax._numerics.text import table
 
-ANGLES = ["von_mises", "wrapped_cauchy"]
-CANDIDATES = [ANGLES, ANGLES, "log_normal"]
+CANDIDATES = [["von_mises", "wrapped_cauchy"], "wrapped_cauchy", "log_normal"]
 # Rows, the φ of the hub's two pairs, and the number of data sets.
 CASES = [(50, 0.0, 200), (300, 0.0, 200), (300, 0.2, 50)]
 # Each criterion, as a loss, before the search is counted.
@@ -25,13 +23,14 @@ def verdicts(data: np.ndarray, criterion: str) -> tuple[bool, bool]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     marginals = [tw.VonMises(1.0, 2.0), tw.WrappedCauchy(-2.0, 0.6), tw.LogNormal(0.0, 0.6)]
-    rows = [["rows", "phi", "data sets", *(f"{name} (plain)" for name in PLAIN)]]
     for seed, (size, phi, count) in enumerate(CASES):
         model = tw.TWCM(tw.TWCC.from_phi([phi, phi]), marginals)
         samples = np.asarray(model.sample(jax.random.key(seed), (count, size)))
         rates = [np.mean([verdicts(data, name) for data in samples], 0) for name in PLAIN]
-        rows.append([*map(str, (size, phi, count)), *(f"{a:.1%} ({b:.1%})" for a, b in rates)])
-    print(table(rows, right=range(6)))
+        shown = (
+            f"{name} {a:.1%} (plain {b:.1%})" for name, (a, b) in zip(PLAIN, rates, strict=True)
+        )
+        print(f"{count} data sets of {size} rows, phi = {phi}: {', '.join(shown)}", flush=True)
 
 
 if __name__ == "__main__":
