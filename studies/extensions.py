@@ -1,6 +1,6 @@
 """The extensions beside the plain TWCM: held-out likelihood, and the skewness's intervals.
 
-Run as `python -m studies.extensions`, or name parts: `three`, `many`, `errors`.
+Run as `python -m studies.extensions`, or name parts: `skewed`, `ranks`, `many`, `errors`.
 """
 
 import sys
@@ -48,14 +48,10 @@ def helices(residues: int) -> Case:
     return Case("helix", values, folds, ("von_mises",) * size, (0.01 * DEGREE,) * size)
 
 
-def buoys() -> Iterator[Case]:
-    columns = "wind_dir,wave_dir,wave_height,wind_speed"
-    sets = {"buoy 41002": (tw.load_dataset("buoy", columns), (10 * DEGREE, DEGREE, 0.1, 0.1))}
-    if path := find("ndbc_44014_2016.csv"):
-        sets["buoy 44014"] = tw.read(path, columns, units="degrees"), (DEGREE, DEGREE, 0.01, 0.1)
-    for name, (data, steps) in sets.items():
-        # A calm has no direction, and lies outside the Weibull's support.
-        yield in_blocks(name, data.values[data.values[:, 3] > 0], BUOY, steps)
+def buoy() -> Case:
+    values = tw.load_dataset("buoy", "wind_dir,wave_dir,wave_height,wind_speed").values
+    # A calm has no direction, and lies outside the Weibull's support.
+    return in_blocks("buoy 41002", values[values[:, 3] > 0], BUOY, (10 * DEGREE, DEGREE, 0.1, 0.1))
 
 
 def triples() -> Iterator[Case]:
@@ -66,7 +62,7 @@ def triples() -> Iterator[Case]:
     if path := find("mexico_wind_directions.csv"):
         values = tw.read(path, "san_agustin,pedregal,hangares", units="degrees").values
         yield in_blocks("Mexico wind", values, ("wrapped_cauchy",) * 3, (DEGREE,) * 3)
-    yield from (case.columns(slice(3)) for case in buoys())
+    yield buoy().columns(slice(3))
 
 
 def held_out(case: Case, fit: Callable[..., tw.FitResult]) -> tuple[np.ndarray, tw.FitResult]:
@@ -79,7 +75,7 @@ def held_out(case: Case, fit: Callable[..., tw.FitResult]) -> tuple[np.ndarray, 
     assert result.converged.all(), result
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, case.values.shape) * case.steps
     scores = np.asarray(result.model.log_prob((case.values + noise)[:, None]))
-    return scores[np.arange(len(scores)), case.folds], result
+    return scores.reshape(-1, FOLDS)[np.arange(len(scores)), case.folds], result
 
 
 def compare(case: Case, plain: np.ndarray, others: dict[str, Callable[..., Any]]) -> None:
@@ -101,14 +97,15 @@ def by_ranks(values: np.ndarray, families: tuple[str, ...], **options: Any) -> t
     return tw.fit(values, [f"{kind}_nonparametric" for kind in kinds], **options)
 
 
-def three() -> None:
-    others = {
-        "sine-skewed": tw.fit_sine_skewed,
-        "rotated": partial(tw.fit, dependence="rotated"),
-        "nonparametric": by_ranks,
-    }
+def skewed() -> None:
+    others = {"sine-skewed": tw.fit_sine_skewed, "rotated": partial(tw.fit, dependence="rotated")}
     for case in triples():
         compare(case, held_out(case, tw.fit)[0], others)
+
+
+def ranks() -> None:
+    for case in triples():
+        compare(case, held_out(case, tw.fit)[0], {"nonparametric": by_ranks})
 
 
 def many() -> None:
@@ -120,17 +117,16 @@ def many() -> None:
     def alone(values: np.ndarray, families: tuple[str, ...], weights: np.ndarray) -> tw.FitResult:
         return tw.fit_marginal(values[:, 0], families[0], weights)
 
-    for case in buoys():
-        plain = held_out(case.columns(slice(3)), tw.fit)[0]
-        compare(case, plain + held_out(case.columns(slice(3, 4)), alone)[0], {"MWCC": tw.fit_mwcc})
+    case = buoy()
+    plain = held_out(case.columns(slice(3)), tw.fit)[0]
+    compare(case, plain + held_out(case.columns(slice(3, 4)), alone)[0], {"MWCC": tw.fit_mwcc})
 
 
-def errors(repeats: int = 50, rows: int = 400) -> None:
+def errors(repeats: int = 30, rows: int = 300) -> None:
     """How often the skewness gets an interval, and how often a 95% interval holds the truth."""
     cases = [
         ((0.7, -0.6), (0.0, 0.0, 0.0)),
         ((0.7, -0.6), (0.3, -0.2, 0.1)),
-        ((0.4, 0.4), (0.0, 0.0, 0.0)),
         ((0.1, 0.1), (0.0, 0.0, 0.0)),
     ]
     for seed, (phi, skewness) in enumerate(cases):
@@ -150,6 +146,6 @@ def errors(repeats: int = 50, rows: int = 400) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (three, many, errors)}
+    parts = {part.__name__: part for part in (skewed, ranks, many, errors)}
     for name in sys.argv[1:] or parts:
         parts[name]()

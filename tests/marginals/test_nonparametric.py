@@ -68,12 +68,14 @@ def test_the_estimate_is_close_to_the_truth(case):
 
 
 def test_ties_make_no_spikes_and_count_as_weights_do(case):
-    result, x, _, _, step = case
+    result, x, _, laws, step = case
     on, between = (
         np.asarray(result.model.log_prob(np.tile(x[4, :, None] + shift, 6)))
         for shift in (0, step / 2)
     )
     assert abs((on - between)[:, 4].mean()) < 0.02
+    # Nor do they flatten the estimate.
+    assert abs((between[:, 4] - laws[0][1](x[4] + step / 2)).mean()) < 0.015
     np.testing.assert_allclose(between[:, 4], between[:, 5], atol=1e-9)
 
 

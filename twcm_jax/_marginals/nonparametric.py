@@ -9,17 +9,20 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.nn import softplus
 
 from twcm_jax._marginals.base import Estimate, Marginal
 from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._marginals.linear import LinearMarginal
-from twcm_jax._marginals.normal import Normal
-from twcm_jax._marginals.smoothing import mid_ranks, smooth
+from twcm_jax._marginals.smoothing import rank, smooth
 from twcm_jax._numerics import poisson, spline
 from twcm_jax._numerics.arrays import by_precision, eps, tiny
 from twcm_jax._numerics.circle import LOG_TAU, TAU, Point, offset, unit, versine, wrap
 from twcm_jax._numerics.distribution import show
 from twcm_jax._numerics.status import Status
+
+# The linear F₀'s half-width, in units of its shoulders' scale. Terms in e⁻³⁶ are left out.
+_SHOULDER = 18
 
 
 class _Nonparametric(Marginal):
@@ -54,8 +57,9 @@ class _Nonparametric(Marginal):
         """The F₀ at which the CDF is `p`."""
         return spline.quantile(self._masses, self.circular, p + jnp.zeros_like(self.loc))
 
-    def _smoothed(self, x: Array, weights: Array, tied: Array) -> Estimate:
-        masses = smooth(self._pilot(x)[0], weights, tied, self.circular)
+    def _smoothed(self, x: Array, weights: Array, tied: Array, step: Array) -> Estimate:
+        q, log_slope = self._pilot(x)
+        masses = smooth(q, weights, tied, step * jnp.exp(log_slope), self.circular)
         # A mixture's component can close in on one value, and then there is nothing to smooth.
         status = jnp.where(jnp.isfinite(masses).all(), Status.CONVERGED, Status.NOT_FINITE)
         status = jnp.where(tied.max() > 1 - eps(x) ** 0.75, Status.BOUNDARY, status)
@@ -90,7 +94,7 @@ class CircularNonparametric(_Nonparametric, CircularMarginal, name="circular_non
 
     def _pseudo_observations(self, x: Array, weights: Array, origin: Array | None) -> Array:
         turns = _turns(x)
-        ranks, tied = mid_ranks(turns, weights)
+        ranks, tied, _ = rank(turns, weights)
         # The origin's own rank is interpolated between the values on either side of it. Otherwise
         # it would be off by up to half a tie, and turn every coordinate by that much.
         ahead = (turns - _turns(self.loc if origin is None else origin)) % 1
@@ -106,7 +110,8 @@ class CircularNonparametric(_Nonparametric, CircularMarginal, name="circular_non
         # A moment, unlike a robust scale, leaves room on the grid for a small and distant cluster.
         scale = jnp.clip(jnp.sqrt(2 * (weights * versine(angles)).sum()), eps(x), 1)
         pilot = cls._new(loc=loc, _scale=scale, _masses=None)
-        return pilot._smoothed(angles, weights, mid_ranks(_turns(x), weights)[1])
+        _, tied, step = rank(_turns(x), weights)
+        return pilot._smoothed(angles, weights, tied, TAU * step)
 
 
 def _turns(x: Array) -> Array:
@@ -126,28 +131,29 @@ class LinearNonparametric(_Nonparametric, LinearMarginal, name="linear_nonparame
     _middle: Array
     _spread: Array
 
-    def _normal(self) -> Normal:
-        """F₀ is this law for asinh((x - loc) / scale), which draws in a long tail."""
-        return Normal._new(loc=self._middle, scale=self._spread)
-
     def _pilot(self, x: Array) -> tuple[Array, Array]:
+        # The asinh draws in a long tail. F₀ is then a uniform law with logistic shoulders: one that
+        # tapered sooner would let the kernel carry mass from the data's ends far into the tails.
         y = jnp.arcsinh((x - self.loc) / self._scale)
-        log_stretch = jnp.logaddexp(y, -y) + jnp.log(self._scale / 2)
-        return self._normal()._cumulative(y), self._normal()._log_density(y) - log_stretch
+        t = (y - self._middle) / self._spread
+        q = (softplus(t + _SHOULDER) - softplus(t - _SHOULDER)) / (2 * _SHOULDER)
+        log_stretch = jnp.logaddexp(y, -y) + jnp.log(_SHOULDER * self._scale * self._spread)
+        return q, -softplus(-t - _SHOULDER) - softplus(t - _SHOULDER) - log_stretch
 
     def _cumulative(self, x: Array) -> Array:
         return jnp.clip(super()._cumulative(x), 0, 1)
 
     def _quantile(self, p: Array) -> Array:
-        y = self._normal()._quantile(jnp.clip(self._level(p), tiny(p), 1 - eps(p)))
-        return self.loc + self._scale * jnp.sinh(y)
+        q = jnp.clip(self._level(p), tiny(p), 1 - eps(p))
+        t = jnp.log(jnp.expm1(2 * _SHOULDER * q)) - jnp.log(-jnp.expm1(2 * _SHOULDER * (q - 1)))
+        return self.loc + self._scale * jnp.sinh(self._middle + self._spread * (t - _SHOULDER))
 
     def _pseudo_observations(self, x: Array, weights: Array, origin: Array | None) -> Array:
-        return TAU * mid_ranks(x, weights)[0]
+        return TAU * rank(x, weights).middle
 
     @classmethod
     def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
-        ranks, tied = mid_ranks(x, weights)
+        ranks, tied, step = rank(x, weights)
         # Weights that fade to nothing at the outer deciles. The scale is about 1.3σ for a normal.
         core = weights * jnp.maximum(ranks * (1 - ranks) - 0.09, 0)
         loc = (core * x).sum() / core.sum()
@@ -158,9 +164,9 @@ class LinearNonparametric(_Nonparametric, LinearMarginal, name="linear_nonparame
         scale = jnp.maximum(scale, eps(x) * abs(loc) + tiny(x) ** 0.5)
         x = jnp.where(weights > 0, x, loc)
         low, high = (jnp.arcsinh((end - loc) / scale) for end in (x.min(), x.max()))
-        # Every value lies within two standard deviations, where the grid is still fine.
-        spread = jnp.maximum(high - low, eps(x)) / 4
+        # The data fill two thirds of the flat part.
+        spread = jnp.maximum(high - low, eps(x)) * (0.75 / _SHOULDER)
         pilot = cls._new(
             loc=loc, _scale=scale, _middle=(low + high) / 2, _spread=spread, _masses=None
         )
-        return pilot._smoothed(x, weights, tied)
+        return pilot._smoothed(x, weights, tied, step)

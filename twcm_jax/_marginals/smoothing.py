@@ -3,7 +3,7 @@
 Both see tied rows as one value with their total weight, so a row of weight 2 is exactly two rows.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,21 +18,28 @@ _WIDTHS = 2.0 ** np.arange(-1, 9)
 _FLOOR = 1e-4
 
 
-def mid_ranks(keys: Array, weights: Array) -> tuple[Array, Array]:
-    """For each row, the weight below it plus half of that tied with it; and that tied weight."""
+class Ranks(NamedTuple):
+    middle: Array  # for each row, the weight below it plus half of that tied with it
+    tied: Array  # for each row, the weight of its value
+    step: Array  # the smallest gap between two values: the step to which they were rounded
+
+
+def rank(keys: Array, weights: Array) -> Ranks:
     ordered, order = lax.sort_key_val(keys, jnp.arange(len(keys), dtype=jnp.int32))
     groups = jnp.pad(ordered[1:] != ordered[:-1], (1, 0)).cumsum(dtype=jnp.int32)
     groups = jnp.zeros_like(groups).at[order].set(groups, unique_indices=True)
     tied = jnp.zeros_like(weights).at[groups].add(weights)
-    return (tied.cumsum() - tied / 2)[groups], tied[groups]
+    step = jnp.where(ordered[1:] != ordered[:-1], jnp.diff(ordered), jnp.inf).min(initial=jnp.inf)
+    return Ranks((tied.cumsum() - tied / 2)[groups], tied[groups], step)
 
 
-def smooth(q: Array, weights: Array, tied: Array, periodic: bool) -> Array:
+def smooth(q: Array, weights: Array, tied: Array, steps: Array, periodic: bool) -> Array:
     """The mass of each cell, from values in [0, 1] whose weights sum to 1.
 
     The kernel is a mixture of Gaussians, in the proportions that best predict each value from the
     others. One bandwidth chosen that way is ruled by outliers; in a mixture they get a wide part of
     their own. A value is left out with all its ties, or rounded data would get a spike at each.
+    `steps` holds the width of each value's rounding interval.
     """
     position = q * CELLS - 0.5
     share = position - jnp.floor(position)
@@ -58,8 +65,11 @@ def smooth(q: Array, weights: Array, tied: Array, periodic: bool) -> Array:
     if not periodic:
         own += image(*(2 * low + k for k in (1, 2, 3)))
     seen = sum(estimates[:, cell] * part[None] for cell, part in bins)
+    # Leaving out a rounded value leaves a hole, which alone would favour very wide kernels. This
+    # makes up for the kernel's share in the hole, unless it is narrow enough to show ripples.
+    outside = jnp.maximum(1 - own * (steps * CELLS)[None], 0.45)
     # The floor also covers the rounding that the subtraction leaves.
-    others = jnp.maximum(seen - tied[None] * own, 0) + (_FLOOR / CELLS + eps(q) * seen)
+    others = jnp.maximum(seen - tied[None] * own, 0) / outside + (_FLOOR / CELLS + eps(q) * seen)
 
     def improve(_: Any, mix: Array) -> Array:
         """A step of EM. The likelihood is concave in the proportions, and flat near its top."""
