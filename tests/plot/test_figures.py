@@ -31,8 +31,8 @@ def labels(axis):
     return [label.get_text() for label in axis.get_ticklabels()]
 
 
-def share_inside(axes, level):
-    points = np.asarray(axes.collections[0].get_offsets())
+def share_inside(axes, level, points=None):
+    points = np.asarray(axes.collections[0].get_offsets() if points is None else points)
     outlines = contours(axes)[0].get_paths()[level].to_polygons()
     return (sum(Path(outline).contains_points(points) for outline in outlines) % 2).mean()
 
@@ -56,10 +56,13 @@ def test_summary_draws_the_right_curves_and_keeps_names_as_text(rows):
     assert abs(share_inside(last, -1) - 0.5) < 0.03 and abs(share_inside(last, -2) - 0.8) < 0.03
 
 
-def test_conditional_contours_fit_the_nearby_points(rows):
+def test_conditional_contours_hold_their_share_of_the_conditional_law(rows):
     axes = plot.conditionals(cylinder(), rows, given={0: 3.0}, units="radians").axes[2]
     assert axes.get_title() == "given x1 = 3" and len(axes.collections[0].get_offsets()) == 800
-    assert abs(share_inside(axes, -1) - 0.5) < 0.06
+    draws = np.array(cylinder().conditional((1, 2), {0: 3.0}).sample(jax.random.key(1), 8000))
+    low = axes.get_xlim()[0]
+    draws[:, 0] = (draws[:, 0] - low) % (2 * np.pi) + low
+    assert abs(share_inside(axes, -1, draws) - 0.5) < 0.02
     assert "3" in labels(axes.xaxis) and "-3" in labels(axes.xaxis)
 
 
@@ -81,10 +84,15 @@ def test_goodness_leaves_its_band_only_for_a_wrong_model(rows):
 
 
 def test_a_model_without_closed_marginals_is_drawn_from_its_draws():
-    model = tw.TWCM(tw.MWCC([1, -0.3, 0.2, 0.1]), tw.WrappedCauchy(0.0, 0.85))
-    rows = np.asarray(model.sample(jax.random.key(1), (400_000, 1)))[:5000, 0]
-    (axes,) = plot.pairs(model, rows, variables=(3, 0)).axes
-    assert abs(share_inside(axes, -1) - 0.5) < 0.04
+    model = tw.SineSkewed(cylinder().copula, [0.5, 0.0, -0.3])
+    rows = np.asarray(model[None].sample(jax.random.key(1), 400_000))[:5000, 0]
+    (axes,) = plot.pairs(model, rows, variables=(2, 0)).axes
+    x, y = np.asarray(axes.collections[0].get_offsets()).T
+    inside = contours(axes)[0].levels[-1]
+    middle = np.linspace(-np.pi, np.pi, 40, endpoint=False)[:, None]
+    points = np.stack(np.broadcast_arrays(y[None], middle, x[None]), -1)
+    density = 2 * np.pi * np.exp(model.log_prob(points)).mean(0)
+    assert abs((density > inside).mean() - 0.5) < 0.04
 
 
 def test_a_series_shows_its_marginal(rows):

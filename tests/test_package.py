@@ -1,0 +1,40 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import twcm_jax as tw
+
+LAYERS = {"_numerics": 0, "_copula": 1, "_marginals": 1, "_models": 2, "_fitting": 3}
+ROOT = Path(tw.__file__).parent
+
+
+def test_imports_point_down_the_layers():
+    files = [(layer, file) for layer in LAYERS for file in (ROOT / layer).glob("*.py")]
+    assert len(files) > 50
+    for layer, file in files:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("twcm_jax"):
+                other = [*node.module.split("."), ""][1]
+                assert other == layer or LAYERS.get(other, 9) < LAYERS[layer], (file, node.module)
+
+
+def test_every_export_loads_without_extras_and_changes_no_jax_setting():
+    program = """
+import sys
+for extra in "matplotlib pandas openpyxl gemmi MDAnalysis arviz flax tensorflow_probability".split():
+    sys.modules[extra] = None
+import jax
+before = dict(jax.config.values)
+import twcm_jax, twcm_jax.numpyro
+for name in twcm_jax.__all__:
+    getattr(twcm_jax, name)
+assert {name: jax.config.values[name] for name in before} == before
+try:
+    import twcm_jax.plot
+except ImportError as error:
+    print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "plot extra" in done.stdout
