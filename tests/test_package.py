@@ -22,7 +22,8 @@ def test_imports_point_down_the_layers():
 def test_every_export_loads_without_extras_and_changes_no_jax_setting():
     program = """
 import sys
-for extra in "matplotlib pandas openpyxl gemmi MDAnalysis arviz flax tensorflow_probability".split():
+extras = "matplotlib pandas openpyxl gemmi MDAnalysis arviz flax tensorflow_probability"
+for extra in extras.split():
     sys.modules[extra] = None
 import jax
 before = dict(jax.config.values)

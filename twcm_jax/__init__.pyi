@@ -43,3 +43,5 @@ from ._models.twcm import TWCM as TWCM
 from ._models.twcm import twcm_log_prob as twcm_log_prob
 from ._networks.head import Head as Head
 from ._numerics.status import Status as Status
+
+__version__: str

@@ -140,7 +140,7 @@ class Joint(Distribution):
         )
 
     def _positions(self, variables: Any) -> tuple[int, ...]:
-        if not (isinstance(variables, tuple | list | range) or getattr(variables, "ndim", 0)):
+        if not isinstance(variables, tuple | list | range) and getattr(variables, "ndim", 0) == 0:
             return (self._position(variables, "a variable"),)
         pair = tuple(self._position(variable, "a variable") for variable in variables)
         if len(pair) != 2 or pair[0] == pair[1]:

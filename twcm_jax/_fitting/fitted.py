@@ -112,8 +112,8 @@ def pair_up(result: FitResult, data: Array, weights: Array) -> Fitted:
 def by_kind(function: Callable[..., Any], *args: Sequence[Any]) -> list[Any]:
     """`map(function, *args)`, where calls of one structure share their code, to compile sooner."""
     calls = list(zip(*args, strict=True))
-    kinds = list(map(jax.tree.structure, calls))
-    results = {}
+    kinds: list[Any] = list(map(jax.tree.structure, calls))
+    results: dict[int, Any] = {}
     for kind in dict.fromkeys(kinds):
         members = [i for i, other in enumerate(kinds) if other == kind]
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(calls[i] for i in members))

@@ -64,7 +64,8 @@ def normal_intervals(named: Parameters, error: Array, level: Array) -> Spread:
             (short, jnp.clip(x + sign * half, low, high)),
             (named.of_kind(*_BOUNDS), low + (high - low) * jax.nn.sigmoid(odds)),
         ]
-        return jnp.select(*map(list, zip(*choices, strict=True)), x * jnp.exp(sign * half / x))
+        cases, ends = map(list, zip(*choices, strict=True))
+        return jnp.select(cases, ends, x * jnp.exp(sign * half / x))
 
     return Spread(error, jnp.minimum(end(-1), end(1)), jnp.maximum(end(-1), end(1)))
 

@@ -62,7 +62,7 @@ class VonMises(CircularMarginal, name="von_mises"):
 
         def newton(_: int, kappa: Array) -> Array:
             # On the reciprocal of the spread, which is nearly linear in κ.
-            _, mean, variance = von_mises.moments(kappa)
+            mean, variance = von_mises.moments(kappa)[1:]
             return jnp.maximum(kappa + (mean / spread - 1) * mean / variance, 0)
 
         r: Array = 1 - spread

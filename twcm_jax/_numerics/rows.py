@@ -99,7 +99,7 @@ def _each_row_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Array, Ar
         steps = moves if rows[1] is None else moves | {last: rows[1]}
 
         def evaluate(moving: dict[int, Array]) -> Array:
-            return function(*tree.unflatten((fixed | moving).values()))
+            return function(*jax.tree.unflatten(tree, (fixed | moving).values()))
 
         return jax.jvp(evaluate, ({i: fixed[i] for i in steps},), (steps,))[1]
 

@@ -89,8 +89,8 @@ def _scatter(figure: Figure, cell: Any, x: Scale, y: Scale, rows: np.ndarray, sh
     y.mark(axes.yaxis)
     inside = [(s.values[rows] >= s.limits[0]) & (s.values[rows] <= s.limits[1]) for s in (x, y)]
     if outside := (~(inside[0] & inside[1])).sum():
-        corner = {"transform": axes.transAxes, "ha": "right", "size": "x-small", "color": "0.4"}
-        axes.text(0.99, 0.01, f"{outside} out of view", va="bottom", **corner)
+        note = f"{outside} out of view"
+        axes.text(0.99, 0.015, note, transform=axes.transAxes, ha="right", size=7, color="0.4")
     return axes
 
 
