@@ -17,7 +17,7 @@ import twcm_jax as tw
 import twcm_jax.numpyro as tn
 from twcm_jax._numerics.text import table
 
-FAMILY, ROWS, KEPT, THINNING, BINS = "wrapped_cauchy", 50, 99, 3, 10
+FAMILY, ROWS, KEPT, BINS = "wrapped_cauchy", 50, 99, 10
 
 
 @jax.jit
@@ -39,7 +39,9 @@ def quantities(model: tw.TWCM, data: Array) -> dict[str, Array]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dependence", default="standard")
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=120)
+    parser.add_argument("--warmup", type=int, default=500)
+    parser.add_argument("--thinning", type=int, default=10)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
@@ -53,7 +55,7 @@ def main() -> None:
         return jax.tree.map(lambda a: a[None], truth), truth.sample(data_key, ROWS)
 
     ranks: dict[str, list[int]] = {}
-    diverged = 0
+    diverged = slow = 0
     for replicate in range(options.replicates):
         simulate_key, fit_key = jax.random.split(jax.random.key(replicate))
         truth, data = simulate(simulate_key)
@@ -63,14 +65,16 @@ def main() -> None:
             FAMILY,
             dependence=options.dependence,
             num_chains=1,
-            num_warmup=200,
-            num_samples=KEPT * THINNING,
+            num_warmup=options.warmup,
+            num_samples=KEPT * options.thinning,
         )
         diverged += bool(result.num_divergences)
+        slow += not min(result.ess.values()) >= KEPT
         true, drawn = jax.device_get([quantities(m, data) for m in (truth, result.model)])
         for name, values in drawn.items():
             below, tied = (
-                compare(values[::THINNING], true[name]).sum() for compare in (np.less, np.equal)
+                compare(values[:: options.thinning], true[name]).sum()
+                for compare in (np.less, np.equal)
             )
             ranks.setdefault(name, []).append(below + rng.integers(tied + 1))
 
@@ -81,6 +85,7 @@ def main() -> None:
         p = stats.chisquare(counts).pvalue
         rows.append([name, " ".join(f"{c:3d}" for c in counts), f"{p:.3f}", f"{covered:.3f}"])
     print(f"{options.replicates} replicates, {options.dependence}; {diverged} had a divergence")
+    print(f"{slow} had fewer effective samples than the {KEPT} draws that are ranked")
     print(table(rows))
 
 
