@@ -1,4 +1,4 @@
-"""A hierarchical model of helical backbone angles that pools the twenty kinds of residue.
+"""A hierarchical model of helical backbone angles that pools the kinds of residue.
 
 Five small proteins give each kind only a handful of rows, too few to fit alone. Here each has its
 own mean angles and concentrations, drawn from common distributions whose widths are learnt. The
