@@ -43,7 +43,7 @@ def _climb(hub: Array, u: Array, weights: Array) -> Solution:
             return -(w * jnp.log(real**2 + jnp.matmul(pull, sines, precision="highest") ** 2)).sum()
 
         def block(rows: Any, w: Array) -> tuple[Array, ...]:
-            return second_order(lambda z: total(z, *rows, w), z)
+            return second_order(lambda z: total(z, rows[0], rows[1], w), z)
 
         sums = sum_blocks(block, (versines, sines), weights)
         return tuple(map(jnp.subtract, sums, second_order(log_normaliser, z)))
