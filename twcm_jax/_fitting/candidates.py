@@ -20,7 +20,7 @@ _COMPONENT_ANGLES = ("von_mises", "wrapped_cauchy")
 def as_list(value: Any, name: str) -> list[Any]:
     """An option that is one value or several."""
     several = isinstance(value, Iterable) and not isinstance(value, str)
-    values = list(value) if several and getattr(value, "ndim", 1) else [value]
+    values = list(value) if several and getattr(value, "ndim", True) else [value]
     if not values:
         raise ValueError(f"{name} must name at least one candidate")
     return values

@@ -137,8 +137,8 @@ def update(
             & (jnp.where(rows.weights > 0, shares, 0).sum() > step.num_params)
         )
         status = jnp.where(sound, int(Status.CONVERGED), int(Status.COLLAPSED))
-        kept = select(sound, (model, log_density), (old.model, old.log_density))
-        return Components(*kept, status.astype(jnp.int32))
+        model, log_density = select(sound, (model, log_density), (old.model, old.log_density))
+        return Components(model, log_density, status.astype(jnp.int32))
 
     return _each(one, responsibilities, old, len(responsibilities) if used is None else used)
 

@@ -35,7 +35,7 @@ class Judge:
         bic = whole.num_params * np.log(sizes).sum() - 2 * value
         search = 2 * self._log_choices(dependence, count)
         score = {"aic": aic + search, "bic": bic + search, "held_out": -2 * held_out}
-        reason = self._failure(trial.fits.status)
+        reason = self._failure(np.asarray(trial.fits.status))
         if not reason and not math.isfinite(score[self.criterion]):
             reason = "failed: a row has density 0"
         return Candidate(
