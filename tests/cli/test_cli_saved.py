@@ -212,3 +212,20 @@ def test_a_series_keeps_its_gaps(twcm, write, save):
     np.testing.assert_allclose(found[:, 1:].T, model.forecast(series, 2))
     assert "one series at a time" in twcm("score", path, data, "--by", "time").error
     assert "the limit is" in twcm("sample", path, "-n", 10**9).error
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: tw.MWCC([1.0, 0.2, -0.3, 0.1]),
+        lambda: tw.HMM([0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], tw.TWCC.from_phi(np.eye(2) / 2)),
+    ],
+)
+def test_models_without_conditionals(twcm, save, tmp_path, build):
+    model = build()
+    path, draws = save(model), tmp_path / "draws.csv"
+    twcm("sample", path, "-n", 5, "-o", draws)
+    expected = model.log_prob(np.loadtxt(draws, delimiter=",", skiprows=1)).sum()
+    report = twcm("score", path, draws, "--json").json
+    assert report["log_likelihood"] == pytest.approx(float(expected))
+    assert f"not available for {type(model).__name__}" in twcm("predict", path, draws).error

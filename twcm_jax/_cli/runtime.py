@@ -23,8 +23,8 @@ def start() -> None:
     jax.config.update("jax_enable_x64", True)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    folder = None
-    if jax.config.jax_compilation_cache_dir is None and jax.config.jax_enable_compilation_cache:
+    folder, settings = None, jax.config.values
+    if settings["jax_compilation_cache_dir"] is None and settings["jax_enable_compilation_cache"]:
         try:
             folder = _folder()
             # Whoever can write here chooses the code that runs.
