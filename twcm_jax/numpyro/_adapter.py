@@ -27,7 +27,7 @@ from twcm_jax.numpyro._support import Range, ends_of, support_of
 class Adapter(dist.Distribution):
     """A model in NumPyro's terms. The model itself is `.model`."""
 
-    pytree_data_fields = ("model",)
+    pytree_data_fields: tuple[str, ...] = ("model",)
     pytree_aux_fields = ("_length", "_expanded")
     model: Any
     _length: int | None

@@ -37,7 +37,8 @@ class Borrowed(LinearMarginal):
         name, support = type(distribution).__name__, distribution.support
         if distribution.event_shape or support.is_discrete:
             raise ValueError(f"a marginal must be continuous and scalar, and {name} is not")
-        dtype, parts = arrays.float_dtype(distribution), []
+        dtype = arrays.float_dtype(distribution)
+        parts: list[Any] = []
         fixed = isinstance(support, constraints.ParameterFreeConstraint)
         lower, upper = ends_of(support) if fixed else (None, None)
         self._set(

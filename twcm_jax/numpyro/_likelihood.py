@@ -26,7 +26,7 @@ def log_likelihoods(
 
     # Columns of one kind share their code, which cuts the time to compile it.
     parts = list(zip(margins.marginals, margins._origins, columns, strict=True))
-    kinds = [jax.tree.structure(part) for part in parts]
+    kinds: list[Any] = [jax.tree.structure(part) for part in parts]
     height, real, imaginary = jax.vmap(_coefficients)(copulas)
     own = x = y = jnp.zeros((), weights.dtype)
     for kind in dict.fromkeys(kinds):

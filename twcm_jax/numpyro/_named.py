@@ -1,6 +1,7 @@
 """The distributions that are built from their parts, as NumPyro's own are."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpyro.distributions as dist
@@ -98,7 +99,7 @@ class _Circular(Adapter):
         cls.pytree_data_fields = ()
         cls.reparametrized_params = list(cls.arg_constraints)
         for name in cls.arg_constraints:
-            setattr(cls, name, property(lambda self, name=name: getattr(self.model, name)))
+            setattr(cls, name, property(attrgetter(f"model.{name}")))
         super().__init_subclass__()
 
     def __init__(self, marginal: Marginal, validate_args: bool | None) -> None:

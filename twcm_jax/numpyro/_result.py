@@ -124,7 +124,7 @@ class BayesResult(Module):
         posterior = self.samples
         if np.iscomplexobj(phi := posterior["phi"]):
             posterior |= {"phi": abs(phi), "phase": _diagnostics.about_mean(np.angle(phi), 0)}
-        draws = {
+        draws: dict[str, Any] = {
             "posterior": {n: a for n, a in posterior.items() if n not in self._fixed()},
             "log_likelihood": {"x": np.asarray(self.pointwise_log_likelihood())[:, rows]},
         }
@@ -237,18 +237,16 @@ class BayesResult(Module):
             "hub": (names[hub] for hub in self._samples["hub"]),
             "signs": ("".join("-+"[int(s > 0)] for s in row) for row in self._samples["signs"]),
         }
-        chains, draws = self._statistics["diverging"].shape
+        chains, kept = self._statistics["diverging"].shape
         outcome = "converged" if self.converged else f"NOT CONVERGED: {self.reason}"
         lines = [
             f"TWCM posterior ({self.model.copula.dependence} dependence), {chains} chains of "
-            f"{draws} draws: {outcome}",
+            f"{kept} draws: {outcome}",
             table(rows, indent=2, right=range(2, 8)),
         ]
         for name, drawn in choices.items():
             if name not in self._fixed() and np.isfinite(self._samples["phi"]).all():
-                shares = (
-                    f"{k} {n / (chains * draws):.3f}" for k, n in Counter(drawn).most_common()
-                )
+                shares = (f"{k} {n / (chains * kept):.3f}" for k, n in Counter(drawn).most_common())
                 lines.append(f"probability of {name}: {', '.join(shares)}")
         return "\n".join([*lines, f"divergences: {self.num_divergences}"])
 
