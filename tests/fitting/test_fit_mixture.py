@@ -10,8 +10,8 @@ from shared_data import shared_file
 
 import twcm_jax as tw
 from twcm_jax._fitting import components, copula, em, starts
-from twcm_jax._fitting.mixture import require_key
 from twcm_jax._fitting.step import parse_families
+from twcm_jax._numerics.options import require_key
 
 KEY = jax.random.key(0)
 SEA = ("wrapped_cauchy", "wrapped_cauchy", "weibull")

@@ -20,6 +20,7 @@ from twcm_jax._copula.univariate import Univariate, check_probabilities
 from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape, stack, unstack
 from twcm_jax._numerics.distribution import Distribution
+from twcm_jax._numerics.options import require_level
 
 Given = dict[int, Array]
 
@@ -61,10 +62,7 @@ class Joint(Distribution):
         variable = self._position(variable, "variable")
         values = self._values({} if given is None else given, (variable,))
         dtype = arrays.float_dtype(values, default=self.dtype)
-        level = arrays.cast(arrays.as_numbers(level, "level"), dtype)
-        level = arrays.require(
-            lambda p: (p > 0) & (p < 1), "level must be above 0 and below 1", level
-        )
+        level = require_level(level, dtype)
         return _predict(self, variable, values, level)
 
     def rosenblatt(self, x: ArrayLike) -> Array:

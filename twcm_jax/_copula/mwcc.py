@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from twcm_jax._copula import radius
 from twcm_jax._copula.base import Copula
-from twcm_jax._marginals.von_mises import VonMises
-from twcm_jax._numerics import arrays, ball, poisson
+from twcm_jax._numerics import arrays, ball, poisson, von_mises
 from twcm_jax._numerics.arrays import ArrayLike, Shape, stack, unstack
 from twcm_jax._numerics.circle import LOG_TAU, TAU, Point, unit, wrap
 from twcm_jax._numerics.distribution import show
@@ -121,8 +120,8 @@ class MWCC(Copula):
         first, second = arrays.open_uniform(key, (2, len(b), *shape), b.dtype)
         # Given the radius t and a uniform direction, the spokes are independent von Mises.
         sizes = ball.signs(b) * b
-        laws = VonMises._new(loc=jnp.zeros_like(first), concentration=t * sizes)
-        terms = unit(TAU * common[1][None] + laws._quantile(first - 0.5)).scaled(b)
+        offsets = von_mises.quantile(first - 0.5, t * sizes)
+        terms = unit(TAU * common[1][None] + offsets).scaled(b)
         total = Point(terms.x.sum(0), terms.y.sum(0))
 
         def cauchy(xi: Point, cut: Array, p: Array) -> Array:

@@ -11,7 +11,6 @@ from jax.scipy.special import ndtr, ndtri
 
 from twcm_jax._fitting import fitted, intervals, resampling
 from twcm_jax._fitting.driver import FitOne
-from twcm_jax._fitting.mixture import require_count, require_key
 from twcm_jax._fitting.parameters import ANGLES, dependence_of, kind_of, parameters
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.uncertainty import Note, Uncertainty
@@ -20,6 +19,7 @@ from twcm_jax._numerics.arrays import ArrayLike, Shape, is_concrete
 from twcm_jax._numerics.circle import wrap
 from twcm_jax._numerics.devices import is_spread
 from twcm_jax._numerics.module import take
+from twcm_jax._numerics.options import require_count, require_key
 
 _FEWEST_BLOCKS = 4
 _MOST_FAILURES = 0.1

@@ -92,11 +92,11 @@ def run(estimator: Any, inputs: Inputs, *shared: Array, copies: int = 1) -> FitR
     if is_concrete(result):
         if alone and int(result.status) >= Status.CONSTANT_COLUMN:
             explain()
-        _warn_of_degrees(np.asarray(largest))
+        warn_of_degrees(np.asarray(largest))
     return result._replace(columns=names)
 
 
-def _warn_of_degrees(largest: np.ndarray) -> None:
+def warn_of_degrees(largest: np.ndarray) -> None:
     suspect = screening.looks_like_degrees(largest)
     if not suspect.any():
         return

@@ -24,7 +24,7 @@ from twcm_jax._models.process import Process
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape, is_concrete
-from twcm_jax._numerics.module import take
+from twcm_jax._numerics.module import by_kind
 from twcm_jax._numerics.status import Status
 
 
@@ -107,19 +107,6 @@ def pair_up(result: FitResult, data: Array, weights: Array) -> Fitted:
         result.status,
         note,
     )
-
-
-def by_kind(function: Callable[..., Any], *args: Sequence[Any]) -> list[Any]:
-    """`map(function, *args)`, where calls of one structure share their code, to compile sooner."""
-    calls = list(zip(*args, strict=True))
-    kinds: list[Any] = list(map(jax.tree.structure, calls))
-    results: dict[int, Any] = {}
-    for kind in dict.fromkeys(kinds):
-        members = [i for i, other in enumerate(kinds) if other == kind]
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(calls[i] for i in members))
-        outputs = jax.vmap(function)(*stacked)
-        results |= {i: take(outputs, place) for place, i in enumerate(members)}
-    return [results[i] for i in range(len(calls))]
 
 
 def _evaluate(model: Any, x: Sequence[Array]) -> tuple[Array, Array, Array]:

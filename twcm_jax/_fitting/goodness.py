@@ -14,14 +14,13 @@ from twcm_jax._fitting import screening
 from twcm_jax._fitting.batch import map_batch
 from twcm_jax._fitting.driver import FitOne
 from twcm_jax._fitting.inputs import Inputs, prepare
-from twcm_jax._fitting.mixture import require_key
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._models.mixture import Mixture
-from twcm_jax._models.process import require_count
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics.arrays import ArrayLike, is_concrete, stack, unstack
 from twcm_jax._numerics.circle import PI, unit
 from twcm_jax._numerics.module import Module
+from twcm_jax._numerics.options import require_count, require_key
 from twcm_jax._numerics.rows import sum_blocks
 from twcm_jax._numerics.text import table
 

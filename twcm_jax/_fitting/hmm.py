@@ -9,15 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._fitting import components, em, starts
-from twcm_jax._fitting.mixture import require_key, require_tolerance
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.series import prepare_series, run_series
 from twcm_jax._fitting.step import Families, Step
 from twcm_jax._models.hmm import HMM
-from twcm_jax._models.process import require_count
 from twcm_jax._numerics.arrays import ArrayLike, eps
 from twcm_jax._numerics.chain import Chain
 from twcm_jax._numerics.module import take
+from twcm_jax._numerics.options import require_count, require_key, require_tolerance
 from twcm_jax._numerics.sequences import last_steps, latest
 
 # The starts of a long series race on this many stretches of it, each of this many steps.

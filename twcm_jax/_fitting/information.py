@@ -18,6 +18,7 @@ from twcm_jax._marginals.base import Marginal, is_nonparametric
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics.arrays import ArrayLike, by_precision
+from twcm_jax._numerics.module import by_kind
 from twcm_jax._numerics.rows import sum_blocks
 
 
@@ -86,9 +87,7 @@ def _expansion(model: Any, x: Sequence[Array], staged: bool) -> Any:
         return tuple(zip(value, first, second, strict=True))
 
     if isinstance(model, TWCM):
-        return jax.lax.optimization_barrier(
-            fitted.by_kind(expand, model.marginals, x, model._origins)
-        )
+        return jax.lax.optimization_barrier(by_kind(expand, model.marginals, x, model._origins))
     return None
 
 

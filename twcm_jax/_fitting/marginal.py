@@ -16,7 +16,7 @@ from twcm_jax._numerics.optimize import Solution
 
 
 @dataclass(frozen=True)
-class _Alone:
+class MarginalMLE:
     families: Families
     method = "mle"
 
@@ -34,4 +34,4 @@ def fit_marginal(x: ArrayLike, family: Any, weights: ArrayLike | None = None) ->
     x = arrays.as_numbers(x, "x")
     if x.ndim == 0:
         raise ValueError("x must have shape (..., rows), but is a single number")
-    return run(_Alone(parse_families(family, 1)), prepare(x[..., None], weights, 1))
+    return run(MarginalMLE(parse_families(family, 1)), prepare(x[..., None], weights, 1))

@@ -1,12 +1,9 @@
 """Fit a mixture of TWCMs."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,9 +13,9 @@ from twcm_jax._fitting.inputs import prepare
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.step import Families, Step
 from twcm_jax._models.mixture import Mixture
-from twcm_jax._models.process import require_count
 from twcm_jax._numerics.arrays import ArrayLike
 from twcm_jax._numerics.module import take
+from twcm_jax._numerics.options import require_count, require_key, require_tolerance
 
 
 @dataclass(frozen=True)
@@ -117,21 +114,3 @@ def fit_mixture(
         require_tolerance(tolerance),
     )
     return run(estimator, prepare(data, weights), require_key(key), copies=estimator.copies)
-
-
-def require_tolerance(value: Any) -> float:
-    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
-        raise ValueError(f"tolerance must be a finite number that is not negative; got {value!r}")
-    return float(value)
-
-
-def require_key(key: Any) -> Array:
-    """One typed key, from either of JAX's two forms."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        if shape == ():
-            return key
-    elif shape == (2,) and dtype == jnp.uint32:
-        return jax.random.wrap_key_data(key)
-    got = type(key).__name__ if shape is None else f"an array of {dtype} with shape {shape}"
-    raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {got}")

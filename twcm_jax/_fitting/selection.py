@@ -13,16 +13,17 @@ from twcm_jax._copula.twcc import DEPENDENCE
 from twcm_jax._fitting import screening
 from twcm_jax._fitting.candidates import aligned, as_list, parse_pools
 from twcm_jax._fitting.criteria import Judge
-from twcm_jax._fitting.driver import _warn_of_degrees
+from twcm_jax._fitting.driver import warn_of_degrees
 from twcm_jax._fitting.folds import split
 from twcm_jax._fitting.inputs import prepare
-from twcm_jax._fitting.mixture import MixtureEM, require_count, require_key
+from twcm_jax._fitting.mixture import MixtureEM
 from twcm_jax._fitting.ranking import CRITERIA, Candidate, Selection, rank
 from twcm_jax._fitting.step import Families, Step, count_params, parse_origins
 from twcm_jax._fitting.trials import Bench
 from twcm_jax._marginals.normal import Normal
 from twcm_jax._marginals.uniform import Uniform
 from twcm_jax._numerics.arrays import ArrayLike, is_concrete, require_choice
+from twcm_jax._numerics.options import require_count, require_key
 from twcm_jax._numerics.status import REASONS, Status
 
 
@@ -135,7 +136,7 @@ def _screen(
     if not counted.any():
         raise ValueError(f"no data set can be fitted; in the first, {next(iter(faults.values()))}")
     angles = np.where(train[0][..., None] > 0, abs(data), 0).max(-2)[counted]
-    _warn_of_degrees(angles[:, [pool[0].circular for pool in pools]].max(-1, initial=0))
+    warn_of_degrees(angles[:, [pool[0].circular for pool in pools]].max(-1, initial=0))
     if (counted & (rows > most)).any():
         counted &= rows > most
     return counted, tuple(

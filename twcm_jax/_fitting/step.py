@@ -2,19 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from twcm_jax._copula.twcc import DEPENDENCE
 from twcm_jax._fitting import copula, joint
 from twcm_jax._marginals.base import Marginal, is_nonparametric, resolve_family
 from twcm_jax._models.twcm import TWCM, parse_origin
 from twcm_jax._numerics.arrays import is_concrete, require_choice
-from twcm_jax._numerics.module import take
+from twcm_jax._numerics.module import by_kind
 from twcm_jax._numerics.optimize import Solution, best
 from twcm_jax._numerics.rows import weighted_sums
 
@@ -48,26 +48,17 @@ def fit_marginals(
     """The first stage of IFM: a model that still lacks its copula, and the copula coordinates."""
     fixed = [None if o is None else jnp.full_like(weights[0], o) for o in origins]
 
-    def one(family: type[Marginal], x: Array, origin: Any, start: Any) -> tuple[Solution, Array]:
-        marginal, status = family._estimate(x, weights, start)
+    def one(estimate: Any, x: Array, origin: Any, start: Any) -> tuple[Solution, Array]:
+        marginal, status = estimate(x, weights, start)
         value = marginal._mean_log_prob(x, weights)
         return Solution(marginal, value, status), marginal._pseudo_observations(x, weights, origin)
 
-    # Columns of one kind share their code, which cuts the time to compile it.
-    kinds = [(family, origin is None) for family, origin in zip(families, origins, strict=True)]
-    results: list[Any] = [None] * len(families)
-    for kind in dict.fromkeys(kinds):
-        members = [i for i, other in enumerate(kinds) if other == kind]
-        inputs = [(columns[i], fixed[i], start and start.marginals[i]) for i in members]
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *inputs)
-        outputs = jax.vmap(partial(one, kind[0]))(*stacked)
-        for place, i in enumerate(members):
-            results[i] = take(outputs, place)
-    marginals, values, statuses = zip(*(found for found, _ in results), strict=True)
+    starts = [None] * len(families) if start is None else start.marginals
+    estimators = [Partial(family._estimate) for family in families]
+    found, u = zip(*by_kind(one, estimators, columns, fixed, starts), strict=True)
+    marginals, values, statuses = zip(*found, strict=True)
     model = TWCM._new(copula=None, marginals=marginals, _origins=tuple(fixed))
-    return Solution(model, jnp.stack(values).sum(), jnp.stack(statuses).max()), [
-        u for _, u in results
-    ]
+    return Solution(model, jnp.stack(values).sum(), jnp.stack(statuses).max()), list(u)
 
 
 def join(margins: Solution, dependence: Solution) -> Solution:

@@ -15,7 +15,7 @@ from jax import Array
 from twcm_jax._fitting import screening
 from twcm_jax._fitting.batch import map_batch
 from twcm_jax._fitting.driver import FitOne
-from twcm_jax._fitting.marginal import _Alone
+from twcm_jax._fitting.marginal import MarginalMLE
 from twcm_jax._fitting.mixture import MixtureEM
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.step import Step
@@ -44,7 +44,7 @@ class _Column:
 
     def __call__(self, x: Array, train: Array, test: Array) -> tuple[Trial, Array, Array]:
         """The trial; and the coordinates to fit a copula to, and those to score it on."""
-        fit, _ = FitOne(_Alone((self.family,)))(x[:, None], train)
+        fit, _ = FitOne(MarginalMLE((self.family,)))(x[:, None], train)
         origin = None if self.origin is None else jnp.full_like(x[0], self.origin)
         u = ranks = fit.model._to_copula(x, origin)
         if self.family._nonparametric:

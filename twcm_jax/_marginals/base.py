@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from twcm_jax._marginals.domains import DOMAINS
 from twcm_jax._numerics import arrays
@@ -13,6 +13,7 @@ from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.circle import wrap
 from twcm_jax._numerics.distribution import Distribution, show
 from twcm_jax._numerics.optimize import maximize, second_order
+from twcm_jax._numerics.roots import over_density
 from twcm_jax._numerics.rows import sum_blocks, weighted_sums
 from twcm_jax._numerics.status import Status
 
@@ -191,9 +192,7 @@ def _implicit_quantile(marginal: Marginal, p: Array) -> Array:
 def _implicit_quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     x = _implicit_quantile(*primals)
     _, drift = jax.jvp(lambda marginal: marginal._cumulative(x), primals[:1], tangents[:1])
-    # The floor keeps the slope finite at a point where the density underflows.
-    floor = -arrays.by_precision(x, 40.0, 350.0)
-    return x, (tangents[1] - drift) * lax.exp(-jnp.maximum(primals[0]._log_density(x), floor))
+    return x, over_density(tangents[1] - drift, primals[0]._log_density(x))
 
 
 def is_nonparametric(model: Any) -> bool:

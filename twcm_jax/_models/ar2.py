@@ -14,12 +14,13 @@ from twcm_jax._copula.prediction import Prediction, predict
 from twcm_jax._copula.twcc import TWCC
 from twcm_jax._copula.univariate import Kernel
 from twcm_jax._marginals.base import Marginal
-from twcm_jax._models.process import Process, require_count
+from twcm_jax._models.process import Process
 from twcm_jax._models.tilted import Tilted, cdf_start
 from twcm_jax._numerics import arrays, poisson
 from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.circle import TAU, Point
 from twcm_jax._numerics.module import select
+from twcm_jax._numerics.options import require_count, require_level
 from twcm_jax._numerics.sequences import fill_gaps, latest
 
 
@@ -93,10 +94,7 @@ class AR2(Process):
         `level`, anticlockwise from `lower` to `upper`. `series` is as in `log_prob`.
         """
         law = self._future(series, steps)
-        level = arrays.cast(arrays.as_numbers(level, "level"), law.dtype)
-        level = arrays.require(
-            lambda p: (p > 0) & (p < 1), "level must be above 0 and below 1", level
-        )
+        level = require_level(level, law.dtype)
         shape = arrays.broadcast_shapes(forecasts=law._kernel.batch_shape, level=level.shape)
         return _predict(law, arrays.broadcast_to(level, shape))
 

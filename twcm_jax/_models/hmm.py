@@ -13,6 +13,7 @@ from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.chain import Chain
 from twcm_jax._numerics.distribution import Distribution, show
 from twcm_jax._numerics.module import stack_modules
+from twcm_jax._numerics.options import log_shares
 from twcm_jax._numerics.sequences import fill_gaps
 
 
@@ -178,11 +179,4 @@ def _log_shares(value: ArrayLike, event: Shape, dtype: Any, name: str) -> Array:
             f"{name} must have shape (..., {', '.join(map(str, event))}) for {event[0]} states, "
             f"but has shape {shares.shape}"
         )
-    shares = arrays.require(
-        lambda p: arrays.finite(p) & (p >= 0) & (p.sum(-1, keepdims=True) > 0),
-        f"{name} must be finite and not negative, with no row all zero",
-        shares,
-    )
-    # The inner `where` keeps the gradient finite beside a probability of 0.
-    shares = shares / shares.sum(-1, keepdims=True)
-    return jnp.where(shares == 0, -jnp.inf, jnp.log(jnp.where(shares == 0, 1, shares)))
+    return log_shares(shares, name)

@@ -15,6 +15,7 @@ from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.circle import PI, TAU
 from twcm_jax._numerics.distribution import Distribution, show
 from twcm_jax._numerics.module import stack_modules
+from twcm_jax._numerics.options import log_shares
 from twcm_jax._numerics.roots import find_root
 
 
@@ -42,15 +43,8 @@ class Mixture(Joint):
             )
         weights = arrays.cast(arrays.as_numbers(weights, "weights"), components.dtype)
         arrays.require_last_axis(weights, components.batch_shape[-1:], "weights")
-        weights = arrays.require(
-            lambda w: arrays.finite(w) & (w >= 0) & (w.sum(-1, keepdims=True) > 0),
-            "weights must be finite, not negative, and not all zero",
-            weights,
-        )
+        logs = log_shares(weights, "weights")
         shape = arrays.broadcast_shapes(weights=weights.shape, components=components.batch_shape)
-        # The inner `where` keeps the gradient finite beside a weight of 0.
-        share = weights / weights.sum(-1, keepdims=True)
-        logs = jnp.where(share == 0, -jnp.inf, jnp.log(jnp.where(share == 0, 1, share)))
         self._set(
             log_weights=jnp.broadcast_to(logs, shape), components=components._broadcast(shape)
         )

@@ -12,6 +12,7 @@ from jax import Array
 from twcm_jax._numerics import arrays, sequences
 from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.module import Module
+from twcm_jax._numerics.options import require_count
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -35,12 +36,6 @@ def _over_batch(function: Callable[..., Any], shape: Shape, model: Any, items: A
     for depth in range(len(shape)):
         function = jax.vmap(function, (0 if depth < own else None, 0))
     return function(model._broadcast(shape[len(shape) - own :]), items)
-
-
-def require_count(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}")
-    return int(value)
 
 
 class Process(Module):

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._numerics.arrays import by_precision, stack, unstack
+from twcm_jax._numerics.arrays import stack, unstack
 from twcm_jax._numerics.circle import unit
+from twcm_jax._numerics.roots import over_density
 
 
 def follow_weights(mixture: Any, x: Array) -> Array:
@@ -42,7 +43,7 @@ def _drift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         given = dict(enumerate(columns[:i]))
         _, flow, log = jax.jvp(mass, (log_weights, given), (tangents[0], moves), has_aux=True)
-        return -flow * jnp.exp(-jnp.maximum(log, -by_precision(x, 40.0, 350.0)))
+        return over_density(-flow, log)
 
     moves: dict[int, Array] = {}
     for i in range(len(columns)):

@@ -1,6 +1,6 @@
 """An immutable pytree whose arrays all start with the same batch axes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -105,3 +105,16 @@ def stack_modules(modules: Sequence[Any], name: str) -> Any:
     return jax.tree.map(
         lambda *a: jnp.stack(a, len(shape)), *(m._broadcast(shape) for m in modules)
     )
+
+
+def by_kind(function: Callable[..., Any], *args: Sequence[Any]) -> list[Any]:
+    """`map(function, *args)`, where calls of one structure share their code, to compile sooner."""
+    calls = list(zip(*args, strict=True))
+    kinds: list[Any] = list(map(jax.tree.structure, calls))
+    results: dict[int, Any] = {}
+    for kind in dict.fromkeys(kinds):
+        members = [i for i, other in enumerate(kinds) if other == kind]
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(calls[i] for i in members))
+        outputs = jax.vmap(function)(*stacked)
+        results |= {i: take(outputs, place) for place, i in enumerate(members)}
+    return [results[i] for i in range(len(calls))]

@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twcm_jax._numerics.arrays import by_precision
+
 
 def find_root(
     evaluate: Callable[[Array], tuple[Array, Array]],
@@ -39,3 +41,8 @@ def find_root(
     ends = (jnp.zeros_like(guess) + end for end in (lower, upper))
     first: Any = (guess, *ends, jnp.ones_like(guess, bool, shape=()), 0)
     return lax.while_loop(lambda state: state[3] & (state[4] < 200), turn, first)[0]
+
+
+def over_density(flow: Array, log_density: Array) -> Array:
+    """How far a quantile moves when this much mass crosses it. It stays finite far in a tail."""
+    return flow * lax.exp(-jnp.maximum(log_density, -by_precision(log_density, 40.0, 350.0)))

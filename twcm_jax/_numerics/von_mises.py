@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, legendre
 
-from twcm_jax._numerics.arrays import by_precision
+from twcm_jax._numerics.arrays import by_precision, eps
 from twcm_jax._numerics.circle import LOG_TAU, PI, unit, versine
-from twcm_jax._numerics.elementary import polynomial
+from twcm_jax._numerics.elementary import log, polynomial
 from twcm_jax._numerics.fusion import chain, stored_both_ways
+from twcm_jax._numerics.roots import over_density
 
 
 def _cover(kappa: Array) -> Array:
@@ -159,3 +160,47 @@ _mass.defjvp(_mass_jvp, symbolic_zeros=True)
 def mass(angle: Array, kappa: Array) -> Array:
     """The signed integral of the normalised density from 0 to an angle in [-π, π]."""
     return _mass(0, angle, kappa)
+
+
+@jax.custom_jvp
+def quantile(p: Array, kappa: Array) -> Array:
+    """The inverse of `mass`."""
+    p = jnp.broadcast_to(p, jnp.broadcast_shapes(p.shape, kappa.shape))
+    share = jnp.minimum(abs(p), 0.5)
+    end, integral = reach(kappa), integrator(kappa, p.size)
+    close, noise = by_precision(p, (1e-2, 6e-8), (5e-5, 2e-14))
+    peak, sharpness = jnp.exp(-log_normaliser(kappa)), 1 + jnp.sqrt(kappa)
+
+    # The mass is concave here, so Halley's method needs no bracket. It uses f' = -κ sin(x) f.
+    def halley(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, _, count = state
+        half, residual = unit(x / 2), integral(x) - share
+        density = peak * jnp.exp(-2 * kappa * half.y**2)
+        slope = density + jnp.maximum(kappa * half.x * half.y * residual, -density / 2)
+        new = jnp.clip(x - jnp.where(abs(residual) <= noise, 0, residual) / slope, x / 2, end)
+        return new, (abs(new - x) * (sharpness + kappa * x) > close).any(), count + 1
+
+    guess = jnp.minimum(_rough_quantile(share, kappa), end)
+    first: Any = (guess, jnp.ones_like(guess, bool, shape=()), 0)
+    root = lax.while_loop(lambda state: state[1] & (state[2] < 100), halley, first)[0]
+    return jnp.sign(p) * jnp.where(share == 0.5, PI, root)
+
+
+@quantile.defjvp
+def _quantile_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    x, kappa = quantile(*primals), primals[1]
+    return x, over_density(tangents[0] - _mass(1, x, kappa) * tangents[1], log_density(x, kappa))
+
+
+def _rough_quantile(share: Array, kappa: Array) -> Array:
+    """The angle with this share of the mass between it and the mode, to a few parts in 1000 for
+    large κ, where 2√κ sin(x/2) is nearly normal.
+    """
+    # Winitzki's approximation to the square of the inverse error function.
+    depth = -log(jnp.maximum((1 - 2 * share) * (1 + 2 * share), eps(share)))
+    middle = 2 / (PI * 0.147) - depth / 2
+    square = jnp.sqrt(middle * middle + depth / 0.147) - middle
+    sine2 = jnp.clip(square / jnp.maximum(2 * kappa - 0.5, 0.5), 0, 1)
+    # Shafer's approximation to the arcsine. The uniform's quantile bounds every other.
+    angle = 6 * jnp.sqrt(sine2) / (2 + jnp.sqrt(1 - sine2))
+    return jnp.minimum(angle, 2 * PI * share)

@@ -16,10 +16,11 @@ from twcm_jax._marginals.base import Marginal
 from twcm_jax._models.hmm import HMM
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._models.mnnts import MNNTS
-from twcm_jax._models.process import Process, require_count
+from twcm_jax._models.process import Process
 from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.distribution import Distribution
+from twcm_jax._numerics.options import require_count
 from twcm_jax.numpyro._borrowed import Borrowed
 from twcm_jax.numpyro._support import Range, ends_of, support_of
 

@@ -12,8 +12,8 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import potential_energy
 
 from twcm_jax._copula.twcc import DEPENDENCE
-from twcm_jax._fitting.mixture import require_key
 from twcm_jax._numerics.arrays import ArrayLike
+from twcm_jax._numerics.options import require_key
 from twcm_jax.numpyro._model import BayesModel, each
 from twcm_jax.numpyro._posterior import constrain
 from twcm_jax.numpyro._result import BayesResult

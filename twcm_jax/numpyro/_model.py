@@ -74,7 +74,7 @@ class BayesModel(Module):
         with jax.numpy_rank_promotion("allow"):  # NumPyro's own code relies on it
             model, largest = _prepare(step, shape, parsed, data, weights)
         if arrays.is_concrete(largest):
-            driver._warn_of_degrees(np.asarray(largest))
+            driver.warn_of_degrees(np.asarray(largest))
         self._set(**vars(model._replace(_names=names)))
 
     def __call__(self) -> Mixture:

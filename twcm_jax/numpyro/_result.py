@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from twcm_jax._files.extras import require
 from twcm_jax._fitting.inputs import prepare
-from twcm_jax._models.process import require_count
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics.arrays import ArrayLike, is_concrete
 from twcm_jax._numerics.circle import wrap
 from twcm_jax._numerics.module import Module
+from twcm_jax._numerics.options import require_count
 from twcm_jax._numerics.rows import working_set
 from twcm_jax._numerics.status import REASONS, Status
 from twcm_jax._numerics.text import table
