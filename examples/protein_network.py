@@ -1,6 +1,6 @@
 """Learn p(φ, ψ, ω | residue, next residue) with Flax and optax, then fold a chain through it.
 
-Run it as `python examples/protein_network.py`, after `pip install 'twcm_jax[flax]'`.
+Run it as `python examples/protein_network.py`, after `pip install ".[flax]"`.
 """
 
 import argparse

@@ -238,7 +238,10 @@ def test_bad_models_and_series_are_refused(model):
         (lambda: tw.HMM([1.0], TRANSITION, model.emissions), "initial must have shape"),
         (lambda: tw.HMM(INITIAL, INITIAL, model.emissions), "transition must have shape"),
         (lambda: tw.HMM(INITIAL, [[1, -1], [1, 1]], model.emissions), "not negative"),
-        (lambda: tw.HMM(INITIAL, [[0, 0], [1, 1]], model.emissions), "transition must be .* not all zero"),
+        (
+            lambda: tw.HMM(INITIAL, [[0, 0], [1, 1]], model.emissions),
+            "transition must be .* not all zero",
+        ),
         (lambda: tw.HMM(INITIAL, TRANSITION, tw.Normal(0.0, 1.0)), "batch axis"),
         (lambda: model.log_prob(np.ones(3)), r"shape \(..., length, 3\)"),
         (lambda: model.log_prob(np.ones((0, 3))), "at least one step"),

@@ -93,14 +93,14 @@ def _check(data: Dataset, families: Families) -> None:
     screening.require_rows(len(data), count_params(families) if families else 2)
     for i, (name, x) in enumerate(zip(data.columns, data.values.T, strict=True)):
         family = families[i] if families else Uniform if data.circular[i] else Normal
-        if (outside := screening._outside(family, x)).any():
+        if (outside := screening.outside_support(family, x)).any():
             raise ValueError(
                 f"{name} is outside the support ({family.support[0]:g}, {family.support[1]:g}) of "
                 f"{family.name} on line{'s' * int(outside.sum() > 1)} "
                 f"{listing(list(map(str, data.rows[outside])))} (the first is {x[outside][0]:g}); "
                 "remove those rows, or choose another family"
             )
-        if not screening._varies(family, x, x[0]).any():
+        if not screening.varies(family, x, x[0]).any():
             raise ValueError(f"{name} is constant")
 
 

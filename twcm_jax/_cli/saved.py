@@ -79,7 +79,7 @@ def read(
         if columns is None:
             named = len(by_name(table, labels)) == len(labels.names)
             columns = names if named else by_order(table, labels, names)
-        chosen = reading._find(table, columns, "columns")
+        chosen = reading.find_columns(table, columns, "columns")
         if len(chosen) != len(wanted):
             raise ValueError(
                 f"--columns must name one column for each of {listing(names)}, but names "

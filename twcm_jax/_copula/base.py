@@ -17,12 +17,6 @@ class Copula(Joint):
         """The log of the density over the uniform density."""
         raise NotImplementedError
 
-    def _draw(self, key: Array, shape: Shape) -> Sequence[Array]:
-        """Draws in [0, 2π]. Each must be continuous in the parameters, with no jump where it wraps,
-        or the pathwise gradient of a linear variable is biased.
-        """
-        raise NotImplementedError
-
     def _draw_from(self, key: Array, shape: Shape, cuts: Sequence[Any]) -> Sequence[Array]:
         """Draws, up to whole turns, that do not cross `cuts` as the parameters change.
 
@@ -30,10 +24,10 @@ class Copula(Joint):
         so mass that crossed there would be missing from the pathwise gradient. A cut at 0 gives a
         draw in [0, 2π].
         """
-        return self._draw(key, shape)
+        raise NotImplementedError
 
     def _log_prob(self, x: Array) -> Array:
         return self._log_ratio(unstack(x)) - self.event_shape[0] * LOG_TAU
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return wrap(stack(self._draw(key, shape)))
+        return wrap(stack(self._draw_from(key, shape, (0.0,) * self.event_shape[0])))

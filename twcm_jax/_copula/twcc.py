@@ -237,9 +237,6 @@ class TWCC(Copula):
             law = Point(0 * self._xi[..., 0], zero)
         return Kernel._of(Point(law.x, self._reflect([law.y] * 3)[variable]))
 
-    def _draw(self, key: Array, shape: Shape) -> Sequence[Array]:
-        return self._draw_from(key, shape, (0.0,) * 3)
-
     def _draw_from(self, key: Array, shape: Shape, cuts: Sequence[Any]) -> Sequence[Array]:
         # The inverse Rosenblatt transform. Each conditional is turned to face its given angle and
         # then inverted from its cut. Adding an offset to the hub instead would make draws jump.

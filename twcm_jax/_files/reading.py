@@ -73,7 +73,7 @@ def select(
             raise ValueError(f"units must be degrees or radians, not {units!r}")
         units = _UNITS[units.lower()]
     notes: list[str] = []
-    keys = [] if by is None else _find(table, by, "by")
+    keys = [] if by is None else find_columns(table, by, "by")
     chosen, circular = _choose(table, columns, angles, keys, notes)
     numbers, labels, keep, dropped = _complete_rows(table, chosen, keys, notes)
 
@@ -111,7 +111,7 @@ def select(
     )
 
 
-def _find(table: Table, wanted: Sequence[object], option: str) -> list[Column]:
+def find_columns(table: Table, wanted: Sequence[object], option: str) -> list[Column]:
     if isinstance(wanted, str):
         whole = any(column.name == wanted for column in table.columns)
         wanted = [wanted] if whole else [name for name in wanted.split(",") if name.strip()]
@@ -135,9 +135,9 @@ def _choose(
     if isinstance(angles, bool):
         raise ValueError("angles takes names, or one bool for each column")
     flags = angles is not None and {type(flag) for flag in angles} in ({bool}, {np.bool_})
-    circular = None if angles is None or flags else _find(table, angles, "angles")
+    circular = None if angles is None or flags else find_columns(table, angles, "angles")
     if columns is not None:
-        chosen = _find(table, columns, "columns")
+        chosen = find_columns(table, columns, "columns")
         if not chosen:
             raise ValueError("the columns option names no column")
     elif circular is not None and len(circular) == 3:

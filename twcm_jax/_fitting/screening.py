@@ -28,11 +28,11 @@ def _bad_weights(weights: Any) -> Any:
     return ~(finite(weights) & (weights >= 0))
 
 
-def _outside(family: type[Marginal], x: Any) -> Any:
+def outside_support(family: type[Marginal], x: Any) -> Any:
     return (x <= family.support[0]) | (x >= family.support[1])
 
 
-def _varies(family: type[Marginal], x: Any, first: Any) -> Any:
+def varies(family: type[Marginal], x: Any, first: Any) -> Any:
     if not family.circular:
         return x != first
     turns = (x - first) * (1 / TAU)
@@ -48,7 +48,7 @@ def screen(
     columns = jnp.where(live[None], data.T, first[:, None])
     named = list(zip(families, columns, first, strict=True))
     faults = {
-        Status.OUTSIDE_SUPPORT: reduce(or_, (_outside(family, x) for family, x, _ in named)),
+        Status.OUTSIDE_SUPPORT: reduce(or_, (outside_support(family, x) for family, x, _ in named)),
         Status.BAD_VALUES: reduce(or_, (~finite(x) for x in columns)),
         Status.BAD_WEIGHTS: _bad_weights(weights),
     }
@@ -57,7 +57,7 @@ def screen(
         worst = jnp.where(found & (weights != 0), int(code), worst)
     size = reduce(jnp.maximum, (abs(x) for family, x, _ in named if family.circular), size)
     # One reduction for every test, which compiles faster than one for each.
-    tops = jnp.stack([worst, size, *itertools.starmap(_varies, named)], dtype=np.float32).max(1)
+    tops = jnp.stack([worst, size, *itertools.starmap(varies, named)], dtype=np.float32).max(1)
     total, count = jnp.stack([weights, live], dtype=data.dtype).sum(1)
     status = jnp.maximum(
         jnp.where(count <= num_params, int(Status.TOO_FEW_ROWS), 0),
@@ -102,14 +102,14 @@ def explain(
                 "give them weight 0"
             )
     for label, family, x in zip(labels, families, data.T, strict=True):
-        if (bad := live & _outside(family, x)).any():
+        if (bad := live & outside_support(family, x)).any():
             raise ValueError(
                 f"{label} is outside the support ({family.support[0]:g}, {family.support[1]:g}) of "
                 f"the {family.name} family in {_rows(bad, x)}; drop those rows, give them "
                 "weight 0, or choose another family"
             )
     for label, family, x in zip(labels, families, data.T, strict=True):
-        if not _varies(family, x[live], x[live.argmax()]).any():
+        if not varies(family, x[live], x[live.argmax()]).any():
             raise ValueError(f"{label} is constant: every value is {x[live.argmax()]:g}")
 
 

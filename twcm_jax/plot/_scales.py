@@ -12,7 +12,7 @@ from twcm_jax._numerics.circle import PI, TAU
 
 _POINTS = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
 _DEGREE_STEPS = np.deg2rad([0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 45, 90])
-_RADIAN_STEPS = np.outer(np.logspace(-4, 0, 5), [1, 2, 5]).ravel()
+_RADIAN_STEPS = np.outer(np.logspace(-4, 0, 5), [1, 2, 2.5, 5]).ravel()
 # Users' text is never read as mathematics or as TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
