@@ -1,8 +1,8 @@
 """Simulation-based calibration of `fit_bayes`. Run as `python -m studies.calibration`.
 
 Each replicate draws a model from the default priors and data from that model, and ranks the truth
-among the posterior draws. If the posterior is right, every rank is uniform. No replicate is left
-out, whatever its diagnostics say.
+among the posterior draws. If the posterior is right, every rank is uniform. The first table leaves
+no replicate out, whatever its diagnostics say.
 """
 
 import argparse
@@ -55,7 +55,7 @@ def main() -> None:
         return jax.tree.map(lambda a: a[None], truth), truth.sample(data_key, ROWS)
 
     ranks: dict[str, list[int]] = {}
-    diverged = slow = 0
+    diverged, mixed = 0, []
     for replicate in range(options.replicates):
         simulate_key, fit_key = jax.random.split(jax.random.key(replicate))
         truth, data = simulate(simulate_key)
@@ -69,7 +69,7 @@ def main() -> None:
             num_samples=KEPT * options.thinning,
         )
         diverged += bool(result.num_divergences)
-        slow += not min(result.ess.values()) >= KEPT
+        mixed.append(min(result.ess.values()) >= KEPT)
         true, drawn = jax.device_get([quantities(m, data) for m in (truth, result.model)])
         for name, values in drawn.items():
             below, tied = (
@@ -78,14 +78,18 @@ def main() -> None:
             )
             ranks.setdefault(name, []).append(below + rng.integers(tied + 1))
 
+    print(f"{options.replicates} replicates, {options.dependence}; {diverged} had a divergence")
+    show({name: np.array(found) for name, found in ranks.items()})
+    print(f"\nThe {sum(mixed)} with at least as many effective samples as the {KEPT} ranked draws")
+    show({name: np.array(found)[mixed] for name, found in ranks.items()})
+
+
+def show(ranks: dict[str, np.ndarray]) -> None:
     rows = [["quantity", "ranks by tenth", "chi-square p", "in central 90%"]]
     for name, found in ranks.items():
-        counts = np.bincount(np.array(found) * BINS // (KEPT + 1), minlength=BINS)
-        covered = np.mean([5 <= rank < 95 for rank in found])
-        p = stats.chisquare(counts).pvalue
+        counts = np.bincount(found * BINS // (KEPT + 1), minlength=BINS)
+        covered, p = np.mean((found >= 5) & (found < 95)), stats.chisquare(counts).pvalue
         rows.append([name, " ".join(f"{c:3d}" for c in counts), f"{p:.3f}", f"{covered:.3f}"])
-    print(f"{options.replicates} replicates, {options.dependence}; {diverged} had a divergence")
-    print(f"{slow} had fewer effective samples than the {KEPT} draws that are ranked")
     print(table(rows))
 
 

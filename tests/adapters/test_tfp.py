@@ -175,7 +175,7 @@ def test_a_latent_value_crosses_the_cut_and_has_the_right_margins():
     @jax.jit
     def run(model):
         bijector = model.experimental_default_event_space_bijector()
-        return run_chain(model.log_prob, jnp.tile(POINTS[0], (16, 1)), bijector, 0.12, 700)
+        return run_chain(model.log_prob, jnp.tile(POINTS[0], (64, 1)), bijector, 0.12, 700)
 
     draws = np.asarray(run(cylinder()))
     assert (abs((draws[..., 0] > 0).mean(0) - 0.5) < 0.25).all()

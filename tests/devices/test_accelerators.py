@@ -46,7 +46,7 @@ def everything(data):
 
 def test_lowers_for_cuda_and_tpu_with_no_callback_and_full_precision(accelerator):
     exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(ROWS)
-    program = exported.mlir_module()
+    program = re.sub(r"(?m)^#loc.*", "", exported.mlir_module())
     assert "stablehlo.while" in program and "callback" not in program and "xf64" not in program
     assert set(re.findall(r"custom_call @([\w.]+)", program)) <= {"mhlo.erf", "Sharding"}
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]

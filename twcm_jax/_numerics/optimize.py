@@ -32,6 +32,7 @@ class _State(NamedTuple):
     curvature: Array | None
     step: Array
     decrement: Array  # twice the gain that a full step promises
+    lowest: Array  # the decrement at the last progress; rounding can make the latest go in circles
     stalls: Array
     turns: Array
     status: Array
@@ -105,8 +106,9 @@ def maximize(
         step = solve_positive(matrix, gradient)
         decrement = (gradient * step).sum()
         accept = jnp.isfinite(value + decrement) & (value >= old.value - noise)
-        progress = accept & ((value > old.value + noise) | (decrement < old.decrement / 2))
+        progress = accept & ((value > old.value + noise) | (decrement < old.lowest / 2))
         stalls = jnp.where(progress, 0, old.stalls + 1)
+        lowest = jnp.where(progress, decrement, old.lowest)
         length = abs(step).max()
         excess = jnp.maximum(jnp.sqrt(abs(decrement)), length / 3 if move else 0)
         step = jnp.where(accept, step / jnp.maximum(excess, 1), old.step / 4)
@@ -135,6 +137,7 @@ def maximize(
             jnp.where(accept, matrix, old.curvature) if quasi else None,  # type: ignore[arg-type]
             step,
             decrement,
+            lowest,
             stalls,
             old.turns + 1,
             status,
@@ -145,8 +148,8 @@ def maximize(
     infinity = jnp.full_like(start[0], jnp.inf)
     zero = jnp.zeros_like(start[0], jnp.int32)
     first = _State(
-        start, -infinity, zeros if quasi else None, curvature, zeros, infinity, zero, zero,
-        zero + _RUNNING,
+        start, -infinity, zeros if quasi else None, curvature, zeros, infinity, infinity, zero,
+        zero, zero + _RUNNING,
     )  # fmt: skip
     last = lax.while_loop(lambda state: state.status == _RUNNING, turn, first)
     if quasi:
