@@ -86,6 +86,9 @@ def test_float64_files_load_in_float32_or_say_why_not(path):
     tw.save(model(), path)
     with jax.enable_x64(False):
         assert tw.load(path).dtype == np.float32
+    tw.save(tw.MWCC([1.0, 0.5, -0.25, 0.25 - 1e-10]), path)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(tw.MWCC(tw.load(path).a).a, [1, 0.5, -0.25, 0.25], atol=1e-5)
     tw.save(tw.WrappedCauchy(0.0, 1 - 1e-12), path)
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         tw.load(path)

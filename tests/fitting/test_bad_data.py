@@ -103,6 +103,7 @@ def test_degrees_draw_a_warning_and_jit_reports_a_reason():
             {},
             "column 'b' holds NaN",
         ),
+        (tw.load_dataset("buoy"), {"marginals": "von_mises"}, "'wave_height' was read as linear"),
         (GOOD, {"weights": ONES[1:]}, r"weights must have shape \(..., 60\)"),
         (GOOD, {"marginals": "vonmises"}, "unknown marginal family 'vonmises'.* von_mises"),
         (GOOD, {"marginals": FAMILIES[:2]}, "one family or 3"),

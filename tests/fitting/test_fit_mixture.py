@@ -230,3 +230,9 @@ def test_bad_input_is_named(change, message):
         tw.fit_mixture(
             **{"key": KEY, "data": data, "marginals": "normal", "num_components": 2} | change
         )
+
+
+def test_tied_zeros_have_a_cell_like_any_other_value():
+    x = jax.numpy.array([0, 0, 0, 0.1, 0.1, 0.2, -0.3])
+    rows = components.measure((tw.Normal,) * 3, [x] * 3, np.full(7, 1 / 7))
+    np.testing.assert_allclose(np.exp(rows.log_cells[0]), [0.1] * 6 + [0.3])

@@ -214,3 +214,15 @@ def test_bad_input_is_refused(plain):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_table_of_one_column_is_one_series():
+    model = tw.AR2(tw.TWCC.from_phi([0.5, 0.2]), tw.WrappedCauchy(3.0, 0.4))
+    table = tw.load_dataset("helix", "phi")
+    np.testing.assert_array_equal(model.log_prob(table), model.log_prob(table.values[:, 0]))
+    grouped = tw.load_dataset("helix", "phi", by="pdb")
+    first = grouped.values[grouped.group_index == 0, 0]
+    np.testing.assert_allclose(model.log_prob(grouped)[0], model.log_prob(first))
+    assert jax.eval_shape(lambda: tw.fit_ar2(table, "uniform")).batch_shape == ()
+    with pytest.raises(ValueError, match="one column, but has 3"):
+        model.log_prob(tw.load_dataset("helix"))

@@ -112,6 +112,11 @@ def test_batches_broadcast_and_index():
     np.testing.assert_allclose(scores[:, 1, 2], model[1, 2].log_prob(POINTS), atol=1e-12)
     np.testing.assert_allclose(jax.vmap(tw.TWCM.log_prob, (0, None))(model, POINTS[0]), scores[0])
     assert jax.eval_shape(lambda: model.sample(KEY, 5)).shape == (5, 2, 3, 3)
+    for index in (2, np.int64(-3), (0, 3), (slice(None), np.array([0, 7])), (0, 0, 0)):
+        with pytest.raises(IndexError, match="out of range"):
+            model[index]
+    with pytest.raises(ValueError, match="must be one JAX random key"):
+        model.sample(1000)
     with pytest.raises(AttributeError, match="immutable"):
         model.copula = copula
 

@@ -16,11 +16,11 @@ from jax import Array
 
 from twcm_jax._copula import prediction
 from twcm_jax._copula.prediction import Prediction
-from twcm_jax._copula.univariate import Univariate, check_probabilities
+from twcm_jax._copula.univariate import Univariate
 from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import ArrayLike, Shape, stack, unstack
 from twcm_jax._numerics.distribution import Distribution
-from twcm_jax._numerics.options import require_level
+from twcm_jax._numerics.options import require_level, require_probabilities
 
 Given = dict[int, Array]
 
@@ -75,7 +75,7 @@ class Joint(Distribution):
         self._require_conditionals()
         p = self._array(p, "p")
         arrays.require_last_axis(p, self.event_shape, "p")
-        return self._call(Joint._inverse_rosenblatt, check_probabilities(p))
+        return self._call(Joint._inverse_rosenblatt, require_probabilities(p))
 
     # What a model writes. Its arrays and the values have the same number of batch axes, which are
     # left unbroadcast: a marginal shared by many values then keeps its faster formulas.

@@ -9,6 +9,7 @@ from twcm_jax._numerics import arrays, poisson
 from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, unit, wrap
 from twcm_jax._numerics.distribution import Distribution, show
+from twcm_jax._numerics.options import require_probabilities
 
 
 class Univariate(Distribution):
@@ -29,7 +30,7 @@ class Univariate(Distribution):
 
     def icdf(self, p: ArrayLike) -> Array:
         """The inverse of `cdf`. For an angle it rises through one turn, and is not wrapped."""
-        return self._call(type(self)._icdf, check_probabilities(self._array(p, "p")))
+        return self._call(type(self)._icdf, require_probabilities(self._array(p, "p")))
 
     def _cdf(self, x: Array) -> Array:
         return jnp.clip(self._wound(wrap(x)), 0, 1)
@@ -108,7 +109,3 @@ class Kernel(Univariate):
 def short_of_pi(angle: Array) -> Array:
     """An angle of [-π, π] kept below π, where a CDF that starts at -π jumps back to 0."""
     return angle - jnp.where(angle >= PI, 4 * arrays.eps(angle), 0).astype(angle.dtype)
-
-
-def check_probabilities(p: Any) -> Any:
-    return arrays.require(lambda p: (p >= 0) & (p <= 1), "p must be between 0 and 1", p)

@@ -111,18 +111,28 @@ def _twcc(node: Node) -> dict[str, Any]:
     }
 
 
-def _sine_skewed(node: Node) -> dict[str, Any]:
-    def valid(skewness: np.ndarray) -> np.ndarray:
-        return abs(skewness).sum(-1, keepdims=True) <= 1
+def _within(terms: np.ndarray, bound: Any, node: Node, key: str) -> np.ndarray:
+    """Terms whose sizes sum to less than `bound`. Loading in float32 can round away a small gap."""
+    total, slack = abs(terms).sum(-1, keepdims=True), 16 * np.finfo(terms.dtype).eps
+    narrowed = terms.dtype != node.get("dtype")
+    if (total > bound * (1 + slack) if narrowed else total >= bound).any():
+        node.fail(key, "must lie inside its bound")
+    close = narrowed & (total > bound * (1 - slack))
+    return terms * np.where(close, 1 - 2 * slack, 1).astype(terms.dtype)
 
-    skewness = node.array("skewness", 3, valid=valid, rule="at most 1 in total size")
+
+def _sine_skewed(node: Node) -> dict[str, Any]:
+    skewness = _within(node.array("skewness", 3), 1, node, "skewness")
     return {"copula": decode(node.child("copula"), TWCC), "skewness": skewness}
 
 
 def _mwcc(node: Node) -> dict[str, Any]:
     a = node.array("a", None)
-    MWCC(a[~np.isnan(a).any(-1)])
-    return {"a": a}
+    if a.shape[-1] < 2:
+        node.fail("a", "must have two entries or more")
+    is_hub = np.arange(a.shape[-1]) == abs(a).argmax(-1, keepdims=True)
+    spokes = _within(np.where(is_hub, 0, a), abs(a).max(-1, keepdims=True), node, "a")
+    return {"a": np.where(is_hub, a, spokes)}
 
 
 def _twcm(node: Node) -> dict[str, Any]:

@@ -58,7 +58,7 @@ def measure(families: Families, columns: Sequence[Array], weights: Array) -> Row
         slack = 4 * eps(x) * jnp.where(period < jnp.inf, period, abs(x))
         line = jnp.sort(x)
         line = jnp.concatenate([line - period, line, line + period])
-        below, above = jnp.searchsorted(line, jnp.stack([x - slack, x + slack]))
+        below, above = jnp.searchsorted(line, x - slack), jnp.searchsorted(line, x + slack, "right")
         return jnp.minimum(
             x - jnp.maximum(line[below - 1], support[0]),
             jnp.minimum(line[above], support[1]) - x,

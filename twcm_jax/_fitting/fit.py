@@ -3,7 +3,7 @@
 from typing import Any
 
 from twcm_jax._fitting.driver import run
-from twcm_jax._fitting.inputs import prepare
+from twcm_jax._fitting.inputs import prepare, require_angles
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.step import Step
 from twcm_jax._numerics.arrays import ArrayLike
@@ -35,4 +35,6 @@ def fit(
             batch or under `jit`, such a data set has `converged` false, a `reason`, and NaN
             estimates.
     """
-    return run(Step.parse(marginals, dependence, origin, method), prepare(data, weights))
+    step = Step.parse(marginals, dependence, origin, method)
+    require_angles(data, step.families)
+    return run(step, prepare(data, weights))

@@ -83,15 +83,19 @@ class Fitted(NamedTuple):
     note: Array  # a fault that voids every error
 
 
+def was_fitted_to(result: FitResult, value: Array, total: Array) -> Array:
+    """Whether data with this mean log-likelihood and total weight are those of the fit."""
+    slack = 1e-6 if result.model.dtype == value.dtype == np.float64 else 5e-4
+    gap = abs(value - result.log_likelihood / result.num_obs)
+    return (gap < slack * (1 + abs(value))) & (abs(total / result.num_obs - 1) < slack)
+
+
 def pair_up(result: FitResult, data: Array, weights: Array) -> Fitted:
     estimator, model = result._estimator, result.model._astype(data.dtype)
     rows = screening.screen(estimator.families, estimator.num_params, data, weights)
     log_density, shares, angles = _evaluate(model, rows.columns)
     value = (rows.weights * log_density).sum()
-    slack = 1e-6 if result.model.dtype == data.dtype == np.float64 else 5e-4
-    same = (abs(value - result.log_likelihood / result.num_obs) < slack * (1 + abs(value))) & (
-        abs(rows.total / result.num_obs - 1) < slack
-    )
+    same = was_fitted_to(result, value, rows.total)
     note = jnp.select(
         [result.status != Status.CONVERGED, ~same, rows.total <= estimator.num_params],
         [int(Note.NOT_CONVERGED), int(Note.OTHER_DATA), int(Note.LITTLE_WEIGHT)],
@@ -120,18 +124,14 @@ def _evaluate(model: Any, x: Sequence[Array]) -> tuple[Array, Array, Array]:
     elif isinstance(model, SineSkewed):
         value, v = model._log_density(x), model.copula._reflect(x)
     else:
-        margins, v = zip(*by_kind(margin, model.marginals, x, model._origins), strict=True)
+        found = by_kind(lambda m, *at: m._evaluate(*at), model.marginals, x, model._origins)
+        margins, v = zip(*found, strict=True)
         value = sum(margins, model.copula._log_ratio(v))
         if isinstance(model.copula, SineSkewed):
             v = model.copula._unflatten(v)[0]
         elif isinstance(model.copula, TWCC):
             v = model.copula._reflect(v)
     return value, jnp.ones_like(value)[None], jnp.stack(list(v))[None]
-
-
-def margin(marginal: Marginal, x: Array, origin: Array | None) -> tuple[Array, Array]:
-    """All that a model takes from a marginal: the log-density, and the copula coordinate."""
-    return marginal._log_prob(x), marginal._to_copula(x, origin)
 
 
 @dataclass(frozen=True)

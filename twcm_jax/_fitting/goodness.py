@@ -13,6 +13,7 @@ from jax import Array
 from twcm_jax._fitting import screening
 from twcm_jax._fitting.batch import map_batch
 from twcm_jax._fitting.driver import FitOne
+from twcm_jax._fitting.fitted import was_fitted_to
 from twcm_jax._fitting.inputs import Inputs, prepare
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._models.mixture import Mixture
@@ -194,8 +195,7 @@ def goodness_of_fit(
 def _sizes(result: FitResult, inputs: Inputs, log_likelihood: Array) -> Array:
     """The rows of each data set's resamples, or NaN where it cannot be tested."""
     total = inputs.weights.sum(-1)
-    gap = abs(log_likelihood - result.log_likelihood)
-    same = (abs(total - result.num_obs) <= 1e-4 * total) & (gap <= 1e-3 * total)
+    same = was_fitted_to(result, log_likelihood / total, total)
     enough = jnp.round(total) > result._estimator.num_params
     if not result.batch_shape and is_concrete(same, result):
         if not result.converged:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._fitting import components, em, starts
+from twcm_jax._fitting.inputs import require_angles
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.series import prepare_series, run_series
 from twcm_jax._fitting.step import Families, Step
@@ -178,8 +179,10 @@ def fit_hmm(
     Raises:
         ValueError: as `fit` does.
     """
+    step = Step.parse(marginals, dependence, origin, method)
+    require_angles(data, step.families)
     estimator = _HiddenMarkovEM(
-        Step.parse(marginals, dependence, origin, method),
+        step,
         require_count(num_states, "num_states"),
         require_count(num_starts, "num_starts"),
         require_count(max_steps, "max_steps"),

@@ -75,7 +75,7 @@ def _expansion(model: Any, x: Sequence[Array], staged: bool) -> Any:
 
     def expand(marginal: Marginal, x: Array, origin: Array | None) -> tuple[Any, ...]:
         def values(free: Array) -> tuple[Any, Any]:
-            found = fitted.margin(marginal._with_free(free), x, origin)
+            found = marginal._with_free(free)._evaluate(x, origin)
             return found, found
 
         def slopes(free: Array) -> tuple[Any, Any]:

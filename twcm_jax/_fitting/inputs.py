@@ -1,5 +1,6 @@
 """A user's data and weights, as arrays of known shape and dtype."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,3 +45,15 @@ def _values(table: Any, names: tuple[str, ...]) -> np.ndarray:
     values = table.to_numpy(object, na_value=np.nan) if hasattr(table, "iloc") else values
     columns = zip(names, values.T, strict=True)
     return np.stack([arrays.as_numbers(x, f"column {name!r}") for name, x in columns], axis=-1)
+
+
+def require_angles(data: Any, families: Sequence[Any]) -> None:
+    """Refuse a circular family for a column that a `Dataset` knows to be linear."""
+    if not isinstance(getattr(data, "circular", None), tuple):
+        return
+    for name, is_angle, family in zip(data.columns, data.circular, families, strict=False):
+        if family.circular and not is_angle:
+            raise ValueError(
+                f"column {name!r} was read as linear, but {family.name} is a circular family; "
+                "choose a linear one, or read the column as an angle with angles="
+            )

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from twcm_jax._fitting import components, em, starts
 from twcm_jax._fitting.driver import run
-from twcm_jax._fitting.inputs import prepare
+from twcm_jax._fitting.inputs import prepare, require_angles
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.step import Families, Step
 from twcm_jax._models.mixture import Mixture
@@ -106,6 +106,7 @@ def fit_mixture(
         ValueError: as `fit` does.
     """
     step = Step.parse(marginals, dependence, origin, method)
+    require_angles(data, step.families)
     estimator = MixtureEM(
         step,
         require_count(num_components, "num_components"),

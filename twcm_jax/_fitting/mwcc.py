@@ -11,7 +11,7 @@ from twcm_jax._copula import radius
 from twcm_jax._copula.mwcc import MWCC
 from twcm_jax._fitting.ball import climb_in_ball
 from twcm_jax._fitting.driver import run
-from twcm_jax._fitting.inputs import prepare
+from twcm_jax._fitting.inputs import prepare, require_angles
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.step import Step, count_params
 from twcm_jax._numerics import ball
@@ -93,4 +93,6 @@ def fit_mwcc(
     size = inputs.data.shape[-1]
     if size < 2:
         raise ValueError(f"data must have two or more columns, but has shape {inputs.data.shape}")
-    return run(_ManyStep.parse(marginals, "standard", origin, method, size), inputs, copies=size)
+    step = _ManyStep.parse(marginals, "standard", origin, method, size)
+    require_angles(data, step.families)
+    return run(step, inputs, copies=size)

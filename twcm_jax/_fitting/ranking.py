@@ -52,7 +52,7 @@ class Selection:
 
     Attributes:
         best: the winner's `FitResult`.
-        candidates: every whole model that was tried, best first.
+        candidates: the whole models that were fitted by `method`, best first.
         marginals: for each column, its families fitted alone, best first.
         criterion: "aic", "bic" or "held_out".
         columns: the columns' names.

@@ -15,7 +15,7 @@ from twcm_jax._fitting.candidates import aligned, as_list, parse_pools
 from twcm_jax._fitting.criteria import Judge
 from twcm_jax._fitting.driver import warn_of_degrees
 from twcm_jax._fitting.folds import split
-from twcm_jax._fitting.inputs import prepare
+from twcm_jax._fitting.inputs import prepare, require_angles
 from twcm_jax._fitting.mixture import MixtureEM
 from twcm_jax._fitting.ranking import CRITERIA, Candidate, Selection, rank
 from twcm_jax._fitting.step import Families, Step, count_params, parse_origins
@@ -83,6 +83,8 @@ def select(
         raise ValueError("select cannot run inside jit or vmap: the data decide what it returns")
     known = data.circular if isinstance(getattr(data, "circular", None), tuple) else None
     pools, for_mixtures = parse_pools(marginals, circular, known)
+    if circular is None:
+        require_angles(data, [pool[0] for pool in pools])
     if criterion != "held_out" and any(f._nonparametric for pool in pools for f in pool):
         raise ValueError('a nonparametric marginal has no AIC or BIC; use criterion="held_out"')
 

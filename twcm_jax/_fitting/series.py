@@ -21,6 +21,7 @@ def prepare_series(data: Any, event_shape: Shape) -> tuple[Inputs, np.ndarray]:
         table = data if hasattr(data, "columns") else parts[0]
         data, lengths = sequences.join(parts, event_shape, float)
     if not event_shape:
+        data = sequences.lone_column(data, 0)
         data = arrays.cast(arrays.as_numbers(data, "series"), arrays.float_dtype(data))
         if data.ndim == 0 or data.shape[-1] == 1:
             raise ValueError(

@@ -13,6 +13,7 @@ from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.circle import wrap
 from twcm_jax._numerics.distribution import Distribution, show
 from twcm_jax._numerics.optimize import maximize, second_order
+from twcm_jax._numerics.options import require_probabilities
 from twcm_jax._numerics.roots import over_density
 from twcm_jax._numerics.rows import sum_blocks, weighted_sums
 from twcm_jax._numerics.status import Status
@@ -90,9 +91,7 @@ class Marginal(Distribution):
 
     def icdf(self, p: ArrayLike) -> Array:
         """The inverse of `cdf`. For an angle it rises through [loc - π, loc + π), unwrapped."""
-        p = self._array(p, "p")
-        p = arrays.require(lambda p: (p >= 0) & (p <= 1), "p must be between 0 and 1", p)
-        return self._call(type(self)._icdf, p)
+        return self._call(type(self)._icdf, require_probabilities(self._array(p, "p")))
 
     # What a family writes. For a circular one, `x` is the offset from `loc`, in [-π, π].
 

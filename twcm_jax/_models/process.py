@@ -12,7 +12,7 @@ from jax import Array
 from twcm_jax._numerics import arrays, sequences
 from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.module import Module
-from twcm_jax._numerics.options import require_count
+from twcm_jax._numerics.options import require_count, require_key
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -86,7 +86,7 @@ class Process(Module):
 
     def _draw(self, method: Callable[..., Any], key: Array, sample_shape: Any, length: int) -> Any:
         shape = arrays.as_shape(sample_shape) + self.batch_shape
-        return _over_keys(method, shape, require_count(length, "length"), self, key)
+        return _over_keys(method, shape, require_count(length, "length"), self, require_key(key))
 
     def _steps(self, series: Any) -> tuple[Any, list[int] | None]:
         """Check what a user passed in. A list is joined, and comes with its lengths."""
@@ -94,6 +94,7 @@ class Process(Module):
         if (parts := sequences.as_sequences(series, len(event))) is not None:
             x, lengths = sequences.join(parts, event, self.dtype)
         else:
+            series = sequences.lone_column(series, len(event))
             dtype = arrays.float_dtype(series, default=self.dtype)
             x = arrays.cast(arrays.as_numbers(series, "series"), dtype)
         time = x.ndim - len(event) - 1

@@ -15,6 +15,7 @@ from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.devices import with_free_layout
 from twcm_jax._numerics.fusion import sealed
 from twcm_jax._numerics.module import Module
+from twcm_jax._numerics.options import require_key
 from twcm_jax._numerics.rows import each_row, working_set
 
 
@@ -72,7 +73,7 @@ class Distribution(Module):
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + event_shape`, with angles in [-π, π)."""
-        return _draw(self, key, arrays.as_shape(sample_shape))
+        return _draw(self, require_key(key), arrays.as_shape(sample_shape))
 
     def _log_prob(self, x: Array) -> Array:
         raise NotImplementedError

@@ -5,8 +5,9 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from twcm_jax._numerics.arrays import Shape, broadcast_shapes, cast, float_dtype
+from twcm_jax._numerics.arrays import Shape, broadcast_shapes, cast, float_dtype, is_concrete
 
 
 class Module:
@@ -63,11 +64,16 @@ class Module:
     def __getitem__(self, index: Any) -> Self:
         """Index the batch axes."""
         # JAX would clamp an index that is out of range, and never stop an iteration.
-        first = index[0] if isinstance(index, tuple) and index else index
-        shape = self.batch_shape
-        if isinstance(first, int) and not (shape and -shape[0] <= first < shape[0]):
-            raise IndexError(f"index {first} is out of range for batch shape {shape}")
-        index = index if isinstance(index, tuple) else (index,)
+        index, shape = index if isinstance(index, tuple) else (index,), self.batch_shape
+        sizes = iter(shape)
+        for entry in index:
+            if entry is Ellipsis or getattr(entry, "dtype", None) == np.bool_:
+                break
+            size = None if entry is None else next(sizes, 0)
+            if size is not None and not isinstance(entry, slice) and is_concrete(entry):
+                places = np.asarray(entry)
+                if places.dtype.kind in "iu" and ((places < -size) | (places >= size)).any():
+                    raise IndexError(f"index {entry} is out of range for batch shape {shape}")
         return jax.tree.map(lambda a: a[index + (slice(None),) * (a.ndim - len(shape))], self)
 
     def _astype(self, dtype: Any) -> Self:

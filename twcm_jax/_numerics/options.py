@@ -52,3 +52,7 @@ def log_shares(weights: Any, name: str) -> Array:
     # The inner `where` keeps the gradient finite beside a weight of 0.
     shares = weights / weights.sum(-1, keepdims=True)
     return jnp.where(shares == 0, -jnp.inf, jnp.log(jnp.where(shares == 0, 1, shares)))
+
+
+def require_probabilities(p: Any) -> Any:
+    return arrays.require(lambda p: (p >= 0) & (p <= 1), "p must be between 0 and 1", p)

@@ -13,6 +13,15 @@ from twcm_jax._numerics import arrays
 from twcm_jax._numerics.arrays import Shape
 
 
+def lone_column(series: Any, event_rank: int) -> Any:
+    """A table's only column, where a step is one number. Its rows are steps, never a batch."""
+    if event_rank or not hasattr(series, "columns"):
+        return series
+    if len(series.columns) != 1:
+        raise ValueError(f"series must have one column, but has {len(series.columns)}")
+    return np.asarray(series)[:, 0]
+
+
 def as_sequences(series: Any, event_rank: int) -> list[Any] | None:
     """The sequences of a list, or of a `Dataset` with groups. None for anything else."""
     is_dataset = isinstance(getattr(series, "dropped", None), Mapping)
@@ -24,10 +33,13 @@ def as_sequences(series: Any, event_rank: int) -> list[Any] | None:
         )
     if is_dataset and series.group_index is not None:
         order = np.argsort(series.group_index, kind="stable")
-        return np.split(series.values[order], np.cumsum(np.bincount(series.group_index))[:-1])
+        values = np.asarray(lone_column(series, event_rank))
+        return np.split(values[order], np.cumsum(np.bincount(series.group_index))[:-1])
     if not isinstance(series, list | tuple) or not series:
         return None
-    return list(series) if arrays.as_numbers(series[0], "series").ndim > event_rank else None
+    if arrays.as_numbers(series[0], "series").ndim <= event_rank:
+        return None
+    return [lone_column(part, event_rank) for part in series]
 
 
 def join(sequences: Sequence[Any], event_shape: Shape, dtype: Any) -> tuple[Any, list[int]]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from twcm_jax._copula.twcc import DEPENDENCE
 from twcm_jax._fitting import driver, screening
-from twcm_jax._fitting.inputs import prepare
+from twcm_jax._fitting.inputs import prepare, require_angles
 from twcm_jax._fitting.step import Step
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._models.twcm import TWCM
@@ -60,6 +60,7 @@ class BayesModel(Module):
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         step = Step.parse(marginals, dependence, origin, "ifm")
+        require_angles(data, step.families)
         for family in step.families:
             if family._nonparametric:
                 raise ValueError(f"the {family.name} family has no parameters to give priors")
