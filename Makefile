@@ -2,14 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8
 
-.PHONY: demo test lint examples notebooks bench studies
+.PHONY: demo test test-slow lint examples notebooks bench studies
 
 demo: $(VENV)/plot.installed
 	$(BIN)/twcm demo --plot demo.png
 
+# A file's tests stay in one process, where they share compiled code.
 test: $(VENV)/dev.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --ignore tests/examples
+	$(PYTEST) --dist loadfile --ignore tests/examples -m "not slow"
+
+test-slow: $(VENV)/dev.installed
+	$(PYTEST) -m slow
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
@@ -18,7 +23,7 @@ lint: $(VENV)/dev.installed
 
 # The code in the README, in docs/ and in examples/.
 examples: $(VENV)/dev.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 8 tests/examples
+	$(PYTEST) tests/examples
 
 # Runs the notebooks into build/. NOTEBOOKS_OUT=notebooks refreshes their saved outputs.
 NOTEBOOKS_OUT ?= build/notebooks

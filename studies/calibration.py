@@ -39,7 +39,7 @@ def quantities(model: tw.TWCM, data: Array) -> dict[str, Array]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dependence", default="standard")
-    parser.add_argument("--replicates", type=int, default=120)
+    parser.add_argument("--replicates", type=int, default=240)
     parser.add_argument("--warmup", type=int, default=500)
     parser.add_argument("--thinning", type=int, default=10)
     options = parser.parse_args()

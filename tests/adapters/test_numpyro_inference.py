@@ -36,6 +36,7 @@ def program(data=None):
 
 
 @pytest.mark.filterwarnings("ignore:Continuous inference poorly handles circular")
+@pytest.mark.slow
 def test_nuts_recovers_parameters_at_the_cut_and_samples_a_latent_site():
     data = np.array(cylinder(np.pi, 2.0).sample(KEY, (100,)))
     data[:, :2] %= 2 * np.pi

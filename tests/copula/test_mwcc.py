@@ -138,6 +138,7 @@ def test_the_fit_to_three_variables_is_the_twccs():
         np.testing.assert_allclose(found, -min(each[1] for each in best), atol=0.05)
 
 
+@pytest.mark.slow
 def test_thirty_variables_are_recovered_and_the_edge_is_flagged():
     rng = np.random.default_rng(2)
     a = np.zeros(30)

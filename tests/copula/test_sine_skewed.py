@@ -114,6 +114,7 @@ def copula_draws(skewed, size):
     return u + (phi @ np.asarray(skewed.skewness)) * (1 - np.cos(u))
 
 
+@pytest.mark.slow
 def test_the_fit_finds_the_truth_even_where_a_symmetric_fit_is_far_from_it():
     # In the second and third, a climb from the best symmetric copula ends on a false peak.
     phi = np.array([[0.7, 0.6], [-0.83, -0.27], [-0.97, 0.95], [0.9, -0.95]])

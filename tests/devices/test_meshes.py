@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 SCRIPT = Path(__file__).with_name("on_a_mesh.py")
 
 
@@ -32,6 +34,7 @@ def test_four_devices_give_the_single_device_results():
     assert output.count("batch fit") == output.count("row fit") == 2 and "shard_map" in output
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_device_results():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
