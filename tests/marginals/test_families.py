@@ -209,3 +209,18 @@ def test_kato_jones_is_never_worse_than_the_families_it_contains():
     assert fits[0].converged[:-1].all()
     # Concentrated data put a cardioid on the edge of its family, which is a true maximum.
     assert fits[2].converged[3] and fits[2].at_boundary[3] and not fits[2].at_boundary[1]
+
+
+@pytest.mark.parametrize(
+    "marginal",
+    [
+        tw.KatoJones(
+            1.0, np.array([[0.5], [0.9]]), np.array([[0.6], [0.95]]), np.array([[0.4], [0.05]])
+        ),
+        tw.Cardioid(0.0, np.array([[0.3], [0.5]])),
+        Logistic(np.array([[3.0], [-500.0]]), 0.7),
+    ],
+)
+def test_the_root_search_arrives_from_every_level(marginal):
+    p = (np.arange(50_000) + 0.5) / 50_000
+    assert abs(marginal.cdf(marginal.icdf(p)) - p[None]).max() < 1e-12

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._numerics.arrays import by_precision
+from twcm_jax._numerics.fusion import stored
 
 
 def find_root(
@@ -27,20 +28,24 @@ def find_root(
     """
 
     def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, lower, upper, _, count = state
-        residual, slope = evaluate(x)
+        x, lower, upper, last, count = state
+        residual, slope = stored(evaluate(x))
         lower, upper = jnp.where(residual < 0, x, lower), jnp.where(residual > 0, x, upper)
-        reach = 2 * (abs(x) + 1)
+        reach, far = 2 * (abs(x) + 1), abs(residual) > close
         newton = x - jnp.clip(residual / slope, -reach, reach)
         middle = jnp.clip(lower / 2 + upper / 2, x - reach, x + reach)
         inside = (newton == x) | ((newton > lower) & (newton < upper))
-        new = jnp.where(abs(residual) > noise, jnp.where(inside, newton, middle), x)
-        busy = (new != x) & ((abs(residual) > close) | ~inside) & ~jnp.isnan(residual)
-        return jnp.where(jnp.isnan(residual), jnp.nan, new), lower, upper, busy.any(), count + 1
+        # On an S-shaped function, Newton's steps can swing to and fro for ever inside the bracket.
+        swings = far & (abs(newton - x) > 0.8 * last) & (upper - lower < jnp.inf)
+        new = jnp.where(inside & ~swings, newton, jnp.where(far, middle, x))
+        # A point that has arrived has a last step of 0, and stays.
+        new = jnp.where((last > 0) & (abs(residual) > noise), new, x)
+        step = jnp.where(far, abs(new - x), 0)
+        return jnp.where(jnp.isnan(residual), jnp.nan, new), lower, upper, step, count + 1
 
     ends = (jnp.zeros_like(guess) + end for end in (lower, upper))
-    first: Any = (guess, *ends, jnp.ones_like(guess, bool, shape=()), 0)
-    return lax.while_loop(lambda state: state[3] & (state[4] < 200), turn, first)[0]
+    first: Any = (guess, *ends, jnp.full_like(guess, jnp.inf), 0)
+    return lax.while_loop(lambda state: (state[3] > 0).any() & (state[4] < 200), turn, first)[0]
 
 
 def over_density(flow: Array, log_density: Array) -> Array:
