@@ -60,7 +60,7 @@ def separate_parameters(x: jax.Array) -> tuple[Callable[[], Any], Callable[[], A
     z = rng.normal(0, 0.1, (len(x), 2))
     loc, kappa, z, x = (jax.device_put(np.float32(a)) for a in (loc, kappa, z, x))
 
-    def ours(loc: jax.Array, kappa: jax.Array, z: jax.Array, x: jax.Array) -> jax.Array:
+    def ours(loc: list[jax.Array], kappa: list[jax.Array], z: jax.Array, x: jax.Array) -> jax.Array:
         model = tw.TWCM(tw.TWCC.from_unconstrained(z), list(map(tw.VonMises, loc, kappa)))
         return model.log_prob(x).sum()
 
@@ -68,7 +68,7 @@ def separate_parameters(x: jax.Array) -> tuple[Callable[[], Any], Callable[[], A
         return tfd.VonMises(loc, kappa).cdf(x.T).sum()
 
     return (
-        partial(jax.jit(jax.value_and_grad(ours, (0, 1, 2))), loc, kappa, z, x),
+        partial(jax.jit(jax.value_and_grad(ours, (0, 1, 2))), list(loc), list(kappa), z, x),
         partial(jax.jit(jax.value_and_grad(theirs, (0, 1))), loc, kappa, x),
     )
 

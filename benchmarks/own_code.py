@@ -56,6 +56,7 @@ if __name__ == "__main__":
     x = jax.random.uniform(jax.random.key(0), 10**6, minval=0.1, maxval=6)
     compare("sine and cosine, 1e6", circle.unit, lambda x: (jnp.cos(x), jnp.sin(x)), "jax.numpy", x)
     compare("log, 1e6", elementary.log, jnp.log, "jax.numpy", x)
+    compare("sinh, 1e6", elementary.sinh, jnp.sinh, "jax.numpy", x)
     ours, theirs = (lambda x, f=f: f(x - 3, x) for f in (elementary.arctan2, jnp.arctan2))
     compare("arctan2, 1e6", ours, theirs, "jax.numpy", x)
     u = protein().copula.sample(jax.random.key(0), (32, 2000))

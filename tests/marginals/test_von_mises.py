@@ -79,3 +79,22 @@ def test_fit_keeps_a_large_concentration_in_float32():
     np.testing.assert_allclose(
         double.concentration, 1 / np.var(np.float64(x) % (2 * np.pi)), rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-12), (np.float32, 1e-6)])
+def test_thousands_of_concentrations_take_another_path_to_the_same_numbers(dtype, tolerance):
+    angles, expected = (np.tile(a, 8) for a in table())
+    kappa = concentrations(False, angles.shape, dtype)
+
+    @jax.jit
+    def evaluate(kappa, x):
+        def both(kappa):
+            return tw.VonMises(0.0, kappa).cdf(x), tw.VonMises(0.0, kappa).log_prob(x)
+
+        return jax.jvp(both, (kappa,), (1 + kappa,))
+
+    found = evaluate(kappa, angles.astype(dtype))
+    assert kappa.size > 4096 and abs(np.float64(found[0][0]) - expected).max() < tolerance
+    shared = evaluate(np.float64(kappa[:, :1]), np.float64(angles))
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(shared), strict=True):
+        np.testing.assert_allclose(a, b, atol=10 * tolerance, rtol=10 * tolerance)

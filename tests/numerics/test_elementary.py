@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from twcm_jax._numerics.circle import offset, unit, wrap
-from twcm_jax._numerics.elementary import arctan2, log
+from twcm_jax._numerics.elementary import arctan2, log, sinh
 
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 RNG = np.random.default_rng(0)
@@ -48,3 +48,9 @@ def test_wrap_stays_in_range_and_offsets_are_exact_across_the_cut(dtype):
     with mpmath.workdps(30):
         exact = float(mpmath.mpf(float(a[0])) - float(b[0]) + 2 * mpmath.pi)
     np.testing.assert_allclose(offset(a, b), exact, rtol=2 * np.finfo(dtype).eps)
+
+
+@both_precisions
+def test_sinh(dtype):
+    x = (RNG.choice([-1, 1], 9000) * 10 ** RNG.uniform(-8, 1.5, 9000)).astype(dtype)
+    np.testing.assert_allclose(sinh(x), np.sinh(np.float64(x)), rtol=3 * np.finfo(dtype).eps)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from twcm_jax._numerics.arrays import by_precision, eps
+from twcm_jax._numerics.elementary import sinh
 
 
 def _largest(z: Array) -> float:
@@ -24,14 +25,14 @@ def _moduli(z: Array) -> Array:
 @jax.jit
 def to_xi(z: Array) -> Array:
     if z.shape[-1] == 2:
-        return jnp.sinh(2 * jnp.clip(z, -_largest(z), _largest(z)))
+        return sinh(2 * jnp.clip(z, -_largest(z), _largest(z)))
     z = jnp.clip(z, -1e9, 1e9)
     size = _moduli(z)
     # sinh(2s)/s, whose derivatives cancel for small s unless it is summed as a series.
     small = size < eps(z) ** 0.125 / 2
     square, safe = jnp.where(small, size, 0) ** 2, jnp.where(small, 1, size)
     series = 2 + square * (4 / 3 + square * (4 / 15 + square * 8 / 315))
-    return z * jnp.where(small, series, jnp.sinh(2 * jnp.minimum(safe, _largest(z))) / safe)
+    return z * jnp.where(small, series, sinh(2 * jnp.minimum(safe, _largest(z))) / safe)
 
 
 def from_xi(xi: Array) -> Array:

@@ -94,6 +94,11 @@ _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 
 
+def small_sine(angle: Array) -> Array:
+    """For |angle| ≤ π/2."""
+    return angle * polynomial(_SINE[: by_precision(angle, 7, 11)], angle * angle)
+
+
 @jax.custom_jvp
 @jax.jit
 def unit(angle: Array) -> Point:
@@ -102,10 +107,8 @@ def unit(angle: Array) -> Point:
     halves = lax.round(angle * (1 / PI))
     rest = jnp.clip((angle - halves * head) - halves * tail, -2, 2)
     sign = 1 - 2 * (halves - 2 * lax.floor(halves / 2))
-    terms, square = by_precision(angle, 7, 11), rest * rest
-    return Point(
-        sign * polynomial(_COSINE[:terms], square), sign * rest * polynomial(_SINE[:terms], square)
-    )
+    cosine = polynomial(_COSINE[: by_precision(angle, 7, 11)], rest * rest)
+    return Point(sign * cosine, sign * small_sine(rest))
 
 
 @unit.defjvp

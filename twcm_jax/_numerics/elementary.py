@@ -1,4 +1,4 @@
-"""Polynomials, the logarithm and the arctangent, in forms that a CPU can vectorise.
+"""Polynomials and elementary functions, in forms that a CPU can vectorise.
 
 XLA may call the C library for these one number at a time, which also breaks up the loop around the
 call. `benchmarks/own_code.py` measures the gain. Other devices use their own instructions.
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from twcm_jax._numerics.arrays import by_precision
-from twcm_jax._numerics.fusion import divide, on_cpu
+from twcm_jax._numerics.fusion import divide, on_cpu, stored
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
@@ -73,3 +73,13 @@ def _arctan2_jvp(
     (y, x), (dy, dx) = primals, tangents
     scale = 1 / (x * x + y * y)
     return arctan2(y, x), (x * scale) * dy - (y * scale) * dx
+
+
+@jax.custom_jvp
+def sinh(x: Array) -> Array:
+    series = [1 / math.factorial(2 * k + 1) for k in range(by_precision(x, 5, 9))]
+    half = lax.exp(x) / 2
+    return stored(jnp.where(abs(x) < 1, x * polynomial(series, x * x), half - 0.25 / half))
+
+
+sinh.defjvps(lambda tangent, value, _: jnp.sqrt(1 + value * value) * tangent)

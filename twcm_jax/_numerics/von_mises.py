@@ -5,6 +5,7 @@ fixed set of nodes accurate from κ = 0 to κ = ∞. The results do not depend o
 held constant under differentiation.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -16,20 +17,24 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev, legendre
 
 from twcm_jax._numerics.arrays import by_precision, eps
-from twcm_jax._numerics.circle import LOG_TAU, PI, unit, versine
-from twcm_jax._numerics.elementary import log, polynomial
-from twcm_jax._numerics.fusion import chain, stored_both_ways
+from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, small_sine, unit, versine
+from twcm_jax._numerics.elementary import arctan2, log, polynomial
+from twcm_jax._numerics.fusion import chain, divide, stored, stored_both_ways
 from twcm_jax._numerics.roots import over_density
+
+# From this many κ, an axis of nodes costs more in memory than a longer formula does to compile.
+_MANY = 4096
 
 
 def _cover(kappa: Array) -> Array:
     """sin²(reach / 2). The integrand has fallen to e⁻³¹ there, or e⁻¹⁶·⁵ in float32."""
     half_depth = by_precision(kappa, 16.5, 31.0) / 2
-    return half_depth / jnp.maximum(lax.stop_gradient(kappa), half_depth)
+    return jnp.minimum(half_depth / jnp.maximum(lax.stop_gradient(kappa), half_depth), 1)
 
 
 def reach(kappa: Array) -> Array:
-    return 2 * jnp.arcsin(jnp.sqrt(_cover(kappa)))
+    cover = _cover(kappa)
+    return stored(2 * arctan2(2 * jnp.sqrt(cover), 2 * jnp.sqrt(1 - cover)))
 
 
 def _nodes(values: np.ndarray, like: Array) -> np.ndarray:
@@ -55,13 +60,23 @@ def moments(kappa: Array) -> tuple[Array, Array, Array]:
 
 @jax.custom_jvp
 def log_normaliser(kappa: Array) -> Array:
-    return moments(kappa)[0]
+    if kappa.size < _MANY:
+        return moments(kappa)[0]
+    return stored(log(TAU * lax.bessel_i0e(kappa)))
 
 
-@log_normaliser.defjvp
-def _log_normaliser_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value, mean, _ = moments(*primals)
-    return value, -mean * tangents[0]
+@jax.custom_jvp
+def _mean(kappa: Array) -> Array:
+    """The mean of 1 - cos t. For many κ it is 1 - I₁/I₀, or a series where that cancels."""
+    if kappa.size < _MANY:
+        return moments(kappa)[1]
+    series = polynomial([0, 1 / 2, 1 / 8, 1 / 8, 25 / 128, 13 / 32, 1073 / 1024], divide(1, kappa))
+    ratio = lax.bessel_i1e(kappa) * jnp.exp(LOG_TAU - log_normaliser(kappa))
+    return jnp.where(kappa > by_precision(kappa, 12, 200), series, 1 - ratio)
+
+
+log_normaliser.defjvps(lambda tangent, _, kappa: -_mean(kappa) * tangent)
+_mean.defjvps(lambda tangent, _, kappa: -moments(kappa)[2] * tangent)
 
 
 @jax.custom_jvp
@@ -72,7 +87,7 @@ def log_density(angle: Array, kappa: Array) -> Array:
 @partial(log_density.defjvp, symbolic_zeros=True)
 def _log_density_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     angle, kappa = primals
-    slopes = (lambda: -kappa * unit(angle).y), (lambda: moments(kappa)[1] - versine(angle))
+    slopes = (lambda: -kappa * unit(angle).y), (lambda: _mean(kappa) - versine(angle))
     return chain(log_density(angle, kappa), slopes, tangents)
 
 
@@ -86,6 +101,16 @@ def _density(order: int, angle: Array, kappa: Array) -> Array:
 def _quadrature(order: int, angle: Array, kappa: Array) -> Array:
     """Gauss-Legendre from 0 to each angle: no set-up, so it suits one κ per point."""
     nodes, weights = legendre.leggauss(by_precision(kappa, 13, 25))
+    if kappa.size >= _MANY and order < 2:
+        total, mean = jnp.zeros_like(angle), _mean(kappa) if order else 0
+        for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
+            drop = 2 * small_sine(angle * ((node + 1) / 4)) ** 2
+            # The two orders share no exponential, or XLA would store every one.
+            if order:
+                total += weight / 2 * (mean - drop) * lax.exp(-kappa * drop)
+            else:
+                total += lax.exp(math.log(weight / 2) - kappa * drop)
+        return angle * total * jnp.exp(-log_normaliser(kappa))
     points = _nodes((nodes + 1) / 2, angle) * angle[None]
     kappa = jnp.expand_dims(kappa, range(points.ndim - kappa.ndim))
     return angle * (_nodes(weights / 2, angle) * _density(order, points, kappa)).sum(0)
