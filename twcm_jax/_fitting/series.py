@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from twcm_jax._fitting.driver import run
 from twcm_jax._fitting.inputs import Inputs, prepare
@@ -38,6 +38,11 @@ def prepare_series(data: Any, event_shape: Shape) -> tuple[Inputs, np.ndarray]:
 
 def run_series(estimator: Any, inputs: Inputs, *shared: Any, copies: int = 1) -> FitResult:
     """`run`, whose advice to drop a bad row would here shift the time of every later one."""
+    if not arrays.is_concrete(inputs.data):
+        # Inside a user's `jit` these are constants, which XLA would spend seconds folding.
+        shared = tuple(
+            lax.optimization_barrier(a) if isinstance(a, np.ndarray) else a for a in shared
+        )
     try:
         return run(estimator, inputs, *shared, copies=copies)
     except ValueError as error:

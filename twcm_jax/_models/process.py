@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from twcm_jax._numerics import arrays, sequences
 from twcm_jax._numerics.arrays import ArrayLike, Shape
@@ -16,7 +16,11 @@ from twcm_jax._numerics.options import require_count, require_key
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _over_series(method: Callable[..., Any], shape: Shape, model: Any, x: Array, *rest: Any) -> Any:
+def _over_series(
+    method: Callable[..., Any], shape: Shape, model: Any, x: Array, starts: Array, *rest: Any
+) -> Any:
+    # Inside a user's `jit` this is a constant, which XLA would spend seconds folding.
+    rest = (lax.optimization_barrier(starts), *rest)
     x = jnp.broadcast_to(x, shape + x.shape[-1 - len(model.event_shape) :])
     return _over_batch(lambda m, x: method(m, x, *rest), shape, model._astype(x.dtype), x)
 
