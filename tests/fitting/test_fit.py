@@ -51,14 +51,14 @@ def test_helix_optima(helix, kind, expected, count):
 @pytest.mark.parametrize(
     "name, marginals, expected",
     [
-        ("ala2_md_phi_psi_omega.csv", "von_mises", (-11123.03, -10758.65)),
-        ("mexico_wind_directions.csv", "wrapped_cauchy", (-8163.55, -8113.00)),
-        ("ndbc_44014_2016.csv", BUOY, (-39070.30, -38245.63)),
+        ("ala2_md_phi_psi_omega.csv", "von_mises", (-11241.87, -11123.03, -11121.65, -10758.65)),
+        ("mexico_wind_directions.csv", "wrapped_cauchy", (-8465.21, -8163.55, -8161.19, -8113.00)),
+        ("ndbc_44014_2016.csv", BUOY, (-39829.93, -39070.30, -39070.30, -38245.63)),
     ],
 )
 def test_optima_on_other_real_data(name, marginals, expected):
     data = shared(name)
-    for kind, value in zip(("standard", "rotated"), expected, strict=True):
+    for kind, value in zip(KINDS, expected, strict=True):
         assert abs(tw.fit(data, marginals, dependence=kind).log_likelihood - value) < 0.006
 
 
