@@ -84,7 +84,9 @@ def test_float32_fits_agree_with_float64(source, method):
     rows = data.shape[1]
     for a, b in zip(single.model.marginals, double.model.marginals, strict=True):
         in_loc = circular_distance(a.loc, b.loc) * np.sqrt(rows * b.concentration)
-        in_kappa = abs(np.log(a.concentration / b.concentration)) * np.sqrt(rows / 2)
+        # κ's standard error is √(2/n) at 0, where a joint fit can end, and κ times that if large.
+        error = np.sqrt(2 / rows) * np.maximum(1, b.concentration)
+        in_kappa = abs(a.concentration - b.concentration) / error
         assert max(in_loc[same].max(), in_kappa[same].max()) < 0.05  # of a standard error
     in_phi = abs(single.model.copula.phi - double.model.copula.phi) * np.sqrt(2 * rows)
     assert in_phi[same].max() < 0.05
