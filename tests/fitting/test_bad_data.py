@@ -115,3 +115,20 @@ def test_degrees_draw_a_warning_and_jit_reports_a_reason():
 def test_bad_shapes_and_options(data, options, message):
     with pytest.raises(ValueError, match=message):
         tw.fit(data, **{"marginals": FAMILIES} | options)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda data: tw.fit_mixture(jax.random.key(0), data, "von_mises", 2),
+        lambda data: tw.fit_hmm(jax.random.key(0), data, "von_mises", 2),
+        lambda data: tw.fit_mwcc(data, "von_mises"),
+        lambda data: tw.fit_sine_skewed(data, None),
+        lambda data: tw.fit_mnnts(data, 1),
+        lambda data: tw.select(data, "von_mises"),
+        lambda _: tw.fit_ar2(tw.load_dataset("buoy", "wave_height"), "von_mises"),
+    ],
+)
+def test_no_fit_takes_a_linear_column_for_an_angle(fit):
+    with pytest.raises(ValueError, match="'wave_height' was read as linear"):
+        fit(tw.load_dataset("buoy"))

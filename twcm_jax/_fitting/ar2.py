@@ -11,6 +11,7 @@ from jax import Array, lax
 from twcm_jax._copula.hub import to_hub_order
 from twcm_jax._copula.twcc import TWCC
 from twcm_jax._fitting import joint
+from twcm_jax._fitting.inputs import require_angles
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.series import prepare_series, run_series
 from twcm_jax._fitting.step import Families, count_params, parse_families
@@ -98,6 +99,7 @@ def fit_ar2(series: ArrayLike, marginal: Any, *, method: str = "ifm") -> FitResu
     """
     require_choice(method, ("ifm", "joint"), "method")
     estimator = _AR2Fit(parse_families(marginal, 1), method)
+    require_angles(series, estimator.families)
     result = run_series(estimator, *prepare_series(series, ()))
     if not result.batch_shape and is_concrete(result) and result.status == Status.TOO_FEW_ROWS:
         raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from twcm_jax._fitting.driver import run
-from twcm_jax._fitting.inputs import prepare
+from twcm_jax._fitting.inputs import prepare, require_angles
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.step import Families
 from twcm_jax._marginals.uniform import Uniform
@@ -136,6 +136,7 @@ def fit_mnnts(
             2 (Π (Mᵢ + 1) - 1) parameters, and needs more rows than that.
     """
     inputs = prepare(data, weights, None)
+    require_angles(data, [Uniform] * inputs.data.shape[-1])
     size, orders = inputs.data.shape[-1], np.asarray(degrees)
     if orders.dtype.kind not in "iu" or orders.shape not in ((), (size,)) or (orders < 0).any():
         raise ValueError(

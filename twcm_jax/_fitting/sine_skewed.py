@@ -15,7 +15,7 @@ from twcm_jax._copula.twcc import DEPENDENCE, TWCC
 from twcm_jax._fitting import copula
 from twcm_jax._fitting.ball import climb_in_ball
 from twcm_jax._fitting.driver import run
-from twcm_jax._fitting.inputs import prepare
+from twcm_jax._fitting.inputs import prepare, require_angles
 from twcm_jax._fitting.result import FitResult
 from twcm_jax._fitting.step import Step
 from twcm_jax._marginals.uniform import Uniform
@@ -142,6 +142,7 @@ def fit_sine_skewed(
     step = _SkewedStep.parse(
         Uniform if marginals is None else marginals, dependence, origin, method
     )
+    require_angles(data, step.families)
     if marginals is None:
         return run(_Bare(dependence), prepare(data, weights))
     if dependence == "independent":
