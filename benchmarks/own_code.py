@@ -11,7 +11,7 @@ from jax import Array, lax
 
 import twcm_jax as tw
 from benchmarks.timing import begin, protein, report, seconds
-from twcm_jax._fitting import copula
+from twcm_jax._copulas.wrapped_cauchy import twcc_search
 from twcm_jax._numerics import circle, elementary
 
 
@@ -23,7 +23,7 @@ def compare(
 
 
 def newton(u: Array) -> Array:
-    return copula.search(u.T, jnp.full(len(u), 1 / len(u)), "standard").value
+    return twcc_search.search(u.T, jnp.full(len(u), 1 / len(u)), "standard").value
 
 
 def lbfgs(u: Array) -> Array:

@@ -15,7 +15,7 @@ from scipy import stats
 
 import twcm_jax as tw
 import twcm_jax.numpyro as tn
-from twcm_jax._numerics.text import table
+from twcm_jax._core.text import table
 
 FAMILY, ROWS, KEPT, BINS = "wrapped_cauchy", 50, 99, 10
 

@@ -14,8 +14,8 @@ from scipy import signal, stats
 
 import twcm_jax as tw
 from benchmarks.timing import protein
-from twcm_jax._fitting.parameters import parameters
-from twcm_jax._numerics.text import table
+from twcm_jax._core.text import table
+from twcm_jax._inference.parameters import parameters
 
 PAPER = (0.0043, 0.99, 0.0055, 0.62, 0.0024, 2.95, np.nan, np.nan, np.nan, 4.99, 4.60, 4.41)
 STRONG = (0.6, -0.4)

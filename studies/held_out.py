@@ -13,7 +13,7 @@ import numpy as np
 import twcm_jax as tw
 from studies import rivals
 from studies.data import find
-from twcm_jax._fitting.folds import split
+from twcm_jax._selection.folds import split
 
 BACKBONE, SEA = "phi,psi,omega", "wind_dir,wave_dir,wave_height"
 # The shipped set or the file, its columns, and the column of groups; or None, for blocks of time.

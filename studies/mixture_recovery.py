@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 
 import twcm_jax as tw
 from studies import table2
-from twcm_jax._numerics.text import table
+from twcm_jax._core.text import table
 
 COUNTS = (2, 3, 4, 5)
 NAMES = ("weight", "wind loc", "wind conc.", "wave loc", "wave conc.", "scale", "shape")

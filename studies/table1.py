@@ -7,7 +7,7 @@ import numpy as np
 
 import twcm_jax as tw
 from benchmarks.timing import protein
-from twcm_jax._numerics.text import table
+from twcm_jax._core.text import table
 
 ROWS, SEEDS = 2000, 4
 # Each row's published log-likelihood, AIC, BIC and number of parameters.

@@ -5,12 +5,22 @@ from pathlib import Path
 
 import twcm_jax as tw
 
-LAYERS = {"_numerics": 0, "_copula": 1, "_marginals": 1, "_models": 2, "_fitting": 3}
+LAYERS = {
+    "_numerics": 0,
+    "_core": 1,
+    "_copulas": 2,
+    "_marginals": 2,
+    "_models": 3,
+    "_fitting": 4,
+    "_selection": 5,
+    "_inference": 5,
+    "_io": 6,
+}
 ROOT = Path(tw.__file__).parent
 
 
 def test_imports_point_down_the_layers():
-    files = [(layer, file) for layer in LAYERS for file in (ROOT / layer).glob("*.py")]
+    files = [(layer, file) for layer in LAYERS for file in (ROOT / layer).rglob("*.py")]
     assert len(files) > 50
     for layer, file in files:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._copula.base import Copula
-from twcm_jax._marginals.base import Marginal
+from twcm_jax._copulas.copula import Copula
+from twcm_jax._core.arrays import Shape, as_shape, float_dtype, stack
+from twcm_jax._core.module import Module
+from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._marginals.uniform import Uniform
 from twcm_jax._models import twcm
-from twcm_jax._numerics.arrays import Shape, as_shape, float_dtype, stack
 from twcm_jax._numerics.circle import PI, offset, wrap
-from twcm_jax._numerics.module import Module
 
 try:
     with warnings.catch_warnings():

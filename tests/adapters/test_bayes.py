@@ -15,7 +15,7 @@ from scipy import stats
 
 import twcm_jax as tw
 import twcm_jax.numpyro as tn
-from twcm_jax._fitting.step import Step
+from twcm_jax._fitting.engine.step import Step
 from twcm_jax.numpyro import _diagnostics, _priors
 from twcm_jax.numpyro._likelihood import log_likelihoods
 

@@ -12,7 +12,7 @@ import pytest
 
 import twcm_jax as tw
 from twcm_jax._cli import console, options, runtime
-from twcm_jax._copula.twcc import DEPENDENCE
+from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE
 
 
 @pytest.fixture

@@ -19,8 +19,8 @@ if distributed:
 from jax.sharding import AxisType, NamedSharding, PartitionSpec  # noqa: E402
 
 import twcm_jax as tw  # noqa: E402
-from twcm_jax._fitting import batch  # noqa: E402
-from twcm_jax._numerics import rows  # noqa: E402
+from twcm_jax._core import rows  # noqa: E402
+from twcm_jax._fitting.engine import batch  # noqa: E402
 
 # Small blocks, so that small data go through the same loops as large.
 rows.working_set = batch.working_set = lambda: 256

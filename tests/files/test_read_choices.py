@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from shared_data import shared_file
 
-from twcm_jax._files import names, source
-from twcm_jax._files.reading import read
+from twcm_jax._io import source
+from twcm_jax._io.reading import read
+from twcm_jax._io.tables import names
 
 RNG = np.random.default_rng(0)
 CIRCLE = RNG.uniform(0, 360, (3, 200))

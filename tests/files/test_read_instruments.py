@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from shared_data import shared_file
 
-from twcm_jax._files.reading import read
+from twcm_jax._io.reading import read
 
 
 @pytest.fixture

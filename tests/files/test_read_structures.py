@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from twcm_jax._files import source
-from twcm_jax._files.reading import read
+from twcm_jax._io import source
+from twcm_jax._io.reading import read
 
 gemmi = pytest.importorskip("gemmi")
 

@@ -10,9 +10,9 @@ import zipfile
 import numpy as np
 import pytest
 
-from twcm_jax._files import source
-from twcm_jax._files.formats import read_table
-from twcm_jax._files.reading import read
+from twcm_jax._io import source
+from twcm_jax._io.formats.dispatch import read_table
+from twcm_jax._io.reading import read
 
 DEGREES = [[-60.5, -45.25, 179.5], [-120.0, 130.75, -175.5], [57.5, 40.0, 2.5], [-75.5, 150.5, 170]]
 HEADER = "phi,psi,omega\n"

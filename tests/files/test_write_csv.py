@@ -5,8 +5,8 @@ import os
 import numpy as np
 import pytest
 
-from twcm_jax._files.atomic import atomic_write
-from twcm_jax._files.csv_output import write_csv
+from twcm_jax._io.atomic import atomic_write
+from twcm_jax._io.csv_output import write_csv
 
 
 def written(cell):

@@ -9,8 +9,8 @@ from scipy import optimize
 from shared_data import shared_file
 
 import twcm_jax as tw
-from twcm_jax._fitting import batch, step
-from twcm_jax._numerics import rows
+from twcm_jax._core import rows
+from twcm_jax._fitting.engine import batch, step
 
 KEY = jax.random.key(0)
 KINDS = ("independent", "standard", "reflected", "rotated")

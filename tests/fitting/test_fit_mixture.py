@@ -9,9 +9,11 @@ from scipy import stats
 from shared_data import shared_file
 
 import twcm_jax as tw
-from twcm_jax._fitting import components, copula, em, starts
-from twcm_jax._fitting.step import parse_families
-from twcm_jax._numerics.options import require_key
+from twcm_jax._copulas.wrapped_cauchy import twcc_search
+from twcm_jax._core.checks import require_key
+from twcm_jax._fitting.em import components, starts
+from twcm_jax._fitting.em import race as em
+from twcm_jax._fitting.engine.step import parse_families
 
 KEY = jax.random.key(0)
 SEA = ("wrapped_cauchy", "wrapped_cauchy", "weibull")
@@ -190,7 +192,7 @@ def test_cells_are_the_distance_to_the_nearest_other_value():
 
 
 def test_the_moments_point_to_the_true_chart():
-    charts = copula.charts("rotated")
+    charts = twcc_search.charts("rotated")
     truth = tw.TWCC.from_phi(np.array([0.5j, -0.4]), charts[:, 0], signs=charts[:, 1:])
     promise = jax.vmap(lambda u: components._promise("rotated", list(u.T), jnp.ones(999) / 999), 1)
     np.testing.assert_array_equal(jax.jit(promise)(truth.sample(KEY, 999)).argmax(1), range(12))

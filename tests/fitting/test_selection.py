@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import twcm_jax as tw
-from twcm_jax._fitting.candidates import aligned, parse_pools
-from twcm_jax._fitting.criteria import _log_tail
-from twcm_jax._fitting.folds import split
+from twcm_jax._selection.candidates import aligned, parse_pools
+from twcm_jax._selection.criteria import _log_tail
+from twcm_jax._selection.folds import split
 
 ROWS = 300
 ANGLES = ["von_mises", "uniform"]

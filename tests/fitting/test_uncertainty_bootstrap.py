@@ -5,7 +5,7 @@ from reference import TAU, differences
 from scipy import signal, stats
 
 import twcm_jax as tw
-from twcm_jax._fitting import resampling
+from twcm_jax._inference import resampling
 
 KEY = jax.random.key(0)
 

@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import twcm_jax as tw
-from twcm_jax._fitting.hmm import _excerpt
-from twcm_jax._fitting.series import prepare_series
+from twcm_jax._fitting.series.fit_hmm import _excerpt
+from twcm_jax._fitting.series.gaps import prepare_series
 
 KEY = jax.random.key(0)
 FAMILIES = ("wrapped_cauchy", "wrapped_cauchy", "weibull")

@@ -6,7 +6,7 @@ from reference import PAIRS, PROTEIN_RHO, TAU, differences, paper_constants, pro
 from scipy import stats
 
 import twcm_jax as tw
-from twcm_jax._numerics.rows import working_set
+from twcm_jax._core.rows import working_set
 
 POINTS = np.array([(1.9, 2.8, 6.2), (2.2, 2.4, 0.1), (1.5, 3.3, 6.0)])
 KEY = jax.random.key(0)

@@ -12,15 +12,15 @@ import numpy as np
 from twcm_jax._cli import console
 from twcm_jax._cli.options import KINDS
 from twcm_jax._cli.sets import Sets
-from twcm_jax._files.dataset import Dataset
-from twcm_jax._files.table import listing
+from twcm_jax._core.status import Status
+from twcm_jax._fitting.em.fit_mixture import fit_mixture
+from twcm_jax._fitting.engine.result import FitResult
 from twcm_jax._fitting.fit import fit
-from twcm_jax._fitting.mixture import fit_mixture
-from twcm_jax._fitting.ranking import Candidate, Selection, rank
-from twcm_jax._fitting.result import FitResult
-from twcm_jax._fitting.selection import select
-from twcm_jax._marginals.base import resolve_family
-from twcm_jax._numerics.status import Status
+from twcm_jax._io.dataset import Dataset
+from twcm_jax._io.tables.table import listing
+from twcm_jax._marginals.marginal import resolve_family
+from twcm_jax._selection.ranking import Candidate, Selection, rank
+from twcm_jax._selection.selection import select
 
 # The bounds on a search over components that the user did not ask for.
 _MOST_COMPONENTS, _ROWS_PER_COMPONENT, _MOST_ROWS = 4, 50, 20_000

@@ -10,7 +10,7 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from twcm_jax._numerics import text
+from twcm_jax._core import text
 
 # Seconds before progress first shows; and between its updates, on a terminal and in a log.
 _PATIENCE, _TICK, _LOG_TICK = 3.0, 0.5, 30.0

@@ -11,8 +11,8 @@ from twcm_jax._cli.labels import Labels
 from twcm_jax._cli.options import KINDS
 from twcm_jax._cli.sets import Sets
 from twcm_jax._data.datasets import load_dataset
-from twcm_jax._fitting.ranking import Selection
-from twcm_jax._fitting.selection import select
+from twcm_jax._selection.ranking import Selection
+from twcm_jax._selection.selection import select
 
 _EXAMPLES = {
     "helix": ("Protein helices", ("von_mises",) * 3),

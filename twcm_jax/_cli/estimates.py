@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from twcm_jax._cli.labels import Labels, Variable
-from twcm_jax._fitting.parameters import ANGLES, dependence_of, parameters
-from twcm_jax._fitting.uncertainty import Uncertainty
+from twcm_jax._inference.parameters import ANGLES, dependence_of, parameters
+from twcm_jax._inference.uncertainty import Uncertainty
 
 Row = dict[str, Any]
 FIGURES = ("estimate", "standard_error", "lower", "upper")

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from twcm_jax._cli import console
-from twcm_jax._files.atomic import atomic_write
-from twcm_jax._files.dataset import Dataset
+from twcm_jax._io.atomic import atomic_write
+from twcm_jax._io.dataset import Dataset
 
 
 def draw(path: str, model: Any, data: Dataset) -> None:

@@ -11,20 +11,20 @@ from twcm_jax._cli.choosing import Choice, choose
 from twcm_jax._cli.estimates import Row
 from twcm_jax._cli.labels import Labels
 from twcm_jax._cli.sets import Sets
-from twcm_jax._files import names
-from twcm_jax._files.dataset import Dataset
-from twcm_jax._files.formats import naming
-from twcm_jax._files.model_file import save
-from twcm_jax._files.reading import read
-from twcm_jax._files.table import listing
-from twcm_jax._fitting import screening
-from twcm_jax._fitting.information import standard_errors
-from twcm_jax._fitting.result import FitResult
-from twcm_jax._fitting.step import Families, count_params, parse_families
-from twcm_jax._marginals.base import FAMILIES, is_nonparametric
+from twcm_jax._core.module import take
+from twcm_jax._fitting.engine import screening
+from twcm_jax._fitting.engine.result import FitResult
+from twcm_jax._fitting.engine.step import Families, count_params, parse_families
+from twcm_jax._inference.information import standard_errors
+from twcm_jax._io.dataset import Dataset
+from twcm_jax._io.formats.dispatch import naming
+from twcm_jax._io.reading import read
+from twcm_jax._io.saved.model_file import save
+from twcm_jax._io.tables import names
+from twcm_jax._io.tables.table import listing
+from twcm_jax._marginals.marginal import FAMILIES, is_nonparametric
 from twcm_jax._marginals.normal import Normal
 from twcm_jax._marginals.uniform import Uniform
-from twcm_jax._numerics.module import take
 
 _TOTALS = ("log_likelihood", "aic", "bic")
 _JOINED_ENDS = (

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from twcm_jax._files.angles import TURN
-from twcm_jax._files.dataset import Dataset
+from twcm_jax._io.dataset import Dataset
+from twcm_jax._io.tables.angles import TURN
 
 # The entry of a saved model's metadata that is the command's. The others are the user's own.
 _KEY = "twcm"

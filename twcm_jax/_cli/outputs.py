@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from twcm_jax._cli.console import printable
-from twcm_jax._files.csv_output import write_csv
+from twcm_jax._io.csv_output import write_csv
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".svg", ".pdf")
 

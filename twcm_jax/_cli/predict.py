@@ -8,11 +8,11 @@ import numpy as np
 
 from twcm_jax._cli import console, outputs, report, saved
 from twcm_jax._cli.labels import Labels, Variable
-from twcm_jax._copula.joint import Joint
-from twcm_jax._files.dataset import Dataset
-from twcm_jax._files.formats import naming
-from twcm_jax._files.table import Column, Table, listing
-from twcm_jax._models.ar2 import AR2
+from twcm_jax._core.joint import Joint
+from twcm_jax._io.dataset import Dataset
+from twcm_jax._io.formats.dispatch import naming
+from twcm_jax._io.tables.table import Column, Table, listing
+from twcm_jax._models.series.ar2 import AR2
 
 _ENDS = ("median", "lower", "upper")
 

@@ -7,7 +7,7 @@ from typing import Any
 from twcm_jax._cli.console import counted, table
 from twcm_jax._cli.estimates import FIGURES, Row, spell_signs
 from twcm_jax._cli.options import as_flags
-from twcm_jax._files.dataset import Dataset
+from twcm_jax._io.dataset import Dataset
 
 Report = dict[str, Any]
 _CRITERIA = {"bic": "BIC", "held_out": "held-out likelihood"}

@@ -11,7 +11,7 @@ import numpy as np
 
 from twcm_jax._cli import console, outputs, saved
 from twcm_jax._cli.labels import Labels
-from twcm_jax._models.process import Process
+from twcm_jax._models.series.process import Process
 
 # Rows held at once. A series cannot be drawn in pieces, so it has a limit instead.
 _BLOCK, _LONGEST_SERIES = 2**18, 10**7

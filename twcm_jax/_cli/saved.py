@@ -12,14 +12,14 @@ import numpy as np
 
 from twcm_jax._cli import options
 from twcm_jax._cli.labels import Labels, Variable
-from twcm_jax._files import reading
-from twcm_jax._files.angles import stated_units
-from twcm_jax._files.choice import candidates, default_columns
-from twcm_jax._files.dataset import Dataset
-from twcm_jax._files.formats import naming, read_table
-from twcm_jax._files.model_file import load_with_metadata
-from twcm_jax._files.table import Column, Table, listing, names_of
-from twcm_jax._numerics.module import take
+from twcm_jax._core.module import take
+from twcm_jax._io import reading
+from twcm_jax._io.dataset import Dataset
+from twcm_jax._io.formats.dispatch import naming, read_table
+from twcm_jax._io.saved.model_file import load_with_metadata
+from twcm_jax._io.tables.angles import stated_units
+from twcm_jax._io.tables.choice import candidates, default_columns
+from twcm_jax._io.tables.table import Column, Table, listing, names_of
 
 
 def load(args: Namespace) -> tuple[Any, Labels]:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from twcm_jax._cli import console, outputs, report, saved
-from twcm_jax._files.dataset import Dataset
-from twcm_jax._files.table import listing
+from twcm_jax._io.dataset import Dataset
+from twcm_jax._io.tables.table import listing
 from twcm_jax._models.mixture import Mixture
-from twcm_jax._models.process import Process
+from twcm_jax._models.series.process import Process
 
 
 def run(args: Namespace) -> None:

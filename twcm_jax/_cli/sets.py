@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from twcm_jax._files.dataset import Dataset
+from twcm_jax._io.dataset import Dataset
 
 # Beyond this many rows in all, running takes longer than compiling, and padding would not pay.
 _PAD_BELOW = 2**16

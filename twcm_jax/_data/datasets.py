@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from twcm_jax._files.dataset import Dataset
-from twcm_jax._files.reading import read
+from twcm_jax._io.dataset import Dataset
+from twcm_jax._io.reading import read
 
 _PROTEIN = (
     "pdb_xray_phi_psi_omega.csv",

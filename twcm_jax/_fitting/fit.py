@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from twcm_jax._fitting.driver import run
-from twcm_jax._fitting.inputs import prepare, require_angles
-from twcm_jax._fitting.result import FitResult
-from twcm_jax._fitting.step import Step
-from twcm_jax._numerics.arrays import ArrayLike
+from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._fitting.engine.driver import run
+from twcm_jax._fitting.engine.inputs import prepare, require_angles
+from twcm_jax._fitting.engine.result import FitResult
+from twcm_jax._fitting.engine.step import Step
 
 
 def fit(

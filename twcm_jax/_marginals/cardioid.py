@@ -5,10 +5,11 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._marginals.circular import CircularMarginal, resultant
-from twcm_jax._numerics.arrays import ArrayLike, by_precision, eps
 from twcm_jax._numerics.circle import LOG_TAU, TAU, unit
 from twcm_jax._numerics.elementary import log
+from twcm_jax._numerics.precision import by_precision, eps
 
 
 class Cardioid(CircularMarginal, name="cardioid"):

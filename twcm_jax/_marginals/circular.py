@@ -5,12 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._marginals.base import Marginal
-from twcm_jax._numerics.arrays import eps
+from twcm_jax._core.rows import weighted_sums
+from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._numerics.circle import PI, TAU, Point, offset, unit, wrap
 from twcm_jax._numerics.fusion import stored
+from twcm_jax._numerics.precision import eps
 from twcm_jax._numerics.roots import find_root
-from twcm_jax._numerics.rows import weighted_sums
 
 
 class CircularMarginal(Marginal):

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._numerics.arrays import eps, finite
+from twcm_jax._core.arrays import finite
 from twcm_jax._numerics.circle import wrap
+from twcm_jax._numerics.precision import eps
 
 
 class Domain(NamedTuple):

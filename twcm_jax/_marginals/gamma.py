@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from twcm_jax._marginals.base import Estimate
+from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._core.rows import weighted_sums
 from twcm_jax._marginals.linear import POSITIVE, LinearMarginal, mean_and_deviation
-from twcm_jax._numerics import gamma
-from twcm_jax._numerics.arrays import ArrayLike, by_precision, eps, tiny
+from twcm_jax._marginals.marginal import Estimate
+from twcm_jax._numerics import incomplete_gamma
 from twcm_jax._numerics.elementary import polynomial
+from twcm_jax._numerics.precision import by_precision, eps, tiny
 from twcm_jax._numerics.roots import find_root
-from twcm_jax._numerics.rows import weighted_sums
 
 
 class Gamma(LinearMarginal, name="gamma"):
@@ -31,10 +32,12 @@ class Gamma(LinearMarginal, name="gamma"):
         return jnp.maximum(self.rate * x, tiny(x))
 
     def _log_density(self, x: Array) -> Array:
-        return gamma.log_density(self.concentration, self._standard(x)) + jnp.log(self.rate)
+        return incomplete_gamma.log_density(self.concentration, self._standard(x)) + jnp.log(
+            self.rate
+        )
 
     def _cumulative(self, x: Array) -> Array:
-        return gamma.lower_gamma(self.concentration, self._standard(x))
+        return incomplete_gamma.lower_gamma(self.concentration, self._standard(x))
 
     def _solve(self, p: Array) -> Array:
         # Solve for log x, on the log of the nearer tail: that is concave, and exact far out.
@@ -45,7 +48,7 @@ class Gamma(LinearMarginal, name="gamma"):
             x = jnp.exp(y)
             tail = jnp.log(jnp.where(upper, lax.igammac(a, x), lax.igamma(a, x)))
             residual = jnp.where(upper, target - tail, tail - target)
-            return residual, jnp.exp(gamma.log_density(a, x) + y - tail)
+            return residual, jnp.exp(incomplete_gamma.log_density(a, x) + y - tail)
 
         # P ≤ xᵃ/Γ(a + 1) bounds the root below; Wilson and Hilferty's cube is close for large a.
         lowest = jnp.maximum((jnp.log(p) + lax.lgamma(a + 1)) / a, jnp.log(tiny(p)) + 1)

@@ -6,18 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twcm_jax._marginals.base import Estimate
+from twcm_jax._core.arrays import ArrayLike, is_concrete, require
+from twcm_jax._core.module import select, take
+from twcm_jax._core.optimize import maximize, second_order
+from twcm_jax._core.rows import sum_blocks
+from twcm_jax._core.status import Status
 from twcm_jax._marginals.cardioid import Cardioid
 from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._marginals.domains import DOMAINS
+from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._marginals.wrapped_cauchy import WrappedCauchy
-from twcm_jax._numerics.arrays import ArrayLike, by_precision, eps, is_concrete, require
 from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, offset, unit, wrap
 from twcm_jax._numerics.elementary import arctan2, log
-from twcm_jax._numerics.module import select, take
-from twcm_jax._numerics.optimize import maximize, second_order
-from twcm_jax._numerics.rows import sum_blocks
-from twcm_jax._numerics.status import Status
+from twcm_jax._numerics.precision import by_precision, eps
 
 
 class KatoJones(CircularMarginal, name="kato_jones"):

@@ -5,11 +5,11 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._marginals.base import Marginal
-from twcm_jax._numerics.arrays import eps, tiny
+from twcm_jax._core.rows import weighted_sums
+from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._numerics.circle import TAU
+from twcm_jax._numerics.precision import eps, tiny
 from twcm_jax._numerics.roots import find_root
-from twcm_jax._numerics.rows import weighted_sums
 
 POSITIVE = (0.0, math.inf)
 

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import softplus
 
-from twcm_jax._marginals.base import Estimate, Marginal
+from twcm_jax._core.distribution import show
+from twcm_jax._core.status import Status
 from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._marginals.linear import LinearMarginal
+from twcm_jax._marginals.marginal import Estimate, Marginal
 from twcm_jax._marginals.smoothing import rank, smooth
 from twcm_jax._numerics import poisson, spline
-from twcm_jax._numerics.arrays import by_precision, eps, tiny
 from twcm_jax._numerics.circle import LOG_TAU, TAU, Point, offset, unit, versine, wrap
-from twcm_jax._numerics.distribution import show
-from twcm_jax._numerics.status import Status
+from twcm_jax._numerics.precision import by_precision, eps, tiny
 
 # The linear F₀'s half-width, in units of its shoulders' scale. Terms in e⁻³⁶ are left out.
 _SHOULDER = 18

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from twcm_jax._marginals.base import Estimate
+from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._marginals.linear import POSITIVE, LinearMarginal, mean_and_deviation
-from twcm_jax._numerics.arrays import ArrayLike, eps
+from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics.circle import LOG_TAU
+from twcm_jax._numerics.precision import eps
 
 
 class Normal(LinearMarginal, name="normal"):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twcm_jax._numerics.arrays import eps
+from twcm_jax._numerics.precision import eps
 
 CELLS = 512
 # The Gaussian kernels' standard deviations, in cells. The widest is all but flat.

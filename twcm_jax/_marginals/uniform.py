@@ -5,8 +5,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._marginals.base import Estimate
 from twcm_jax._marginals.circular import CircularMarginal
+from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics.circle import LOG_TAU, TAU
 
 

@@ -5,12 +5,13 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._marginals.base import Estimate
+from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._core.rows import weighted_sums
 from twcm_jax._marginals.circular import CircularMarginal, resultant
-from twcm_jax._numerics import von_mises
-from twcm_jax._numerics.arrays import ArrayLike, eps
+from twcm_jax._marginals.marginal import Estimate
+from twcm_jax._numerics import von_mises_integrals
 from twcm_jax._numerics.circle import offset, versine, wrap
-from twcm_jax._numerics.rows import weighted_sums
+from twcm_jax._numerics.precision import eps
 
 
 class VonMises(CircularMarginal, name="von_mises"):
@@ -24,13 +25,13 @@ class VonMises(CircularMarginal, name="von_mises"):
         super().__init__(loc, concentration)
 
     def _log_density(self, x: Array) -> Array:
-        return von_mises.log_density(x, self.concentration)
+        return von_mises_integrals.log_density(x, self.concentration)
 
     def _cumulative(self, x: Array) -> Array:
-        return von_mises.mass(x, self.concentration)
+        return von_mises_integrals.mass(x, self.concentration)
 
     def _quantile(self, p: Array) -> Array:
-        return von_mises.quantile(p, self.concentration)
+        return von_mises_integrals.quantile(p, self.concentration)
 
     def _escaped(self) -> Array:
         return self.concentration > 0.01 / eps(self.loc) ** 2
@@ -44,7 +45,7 @@ class VonMises(CircularMarginal, name="von_mises"):
 
         def newton(_: int, kappa: Array) -> Array:
             # On the reciprocal of the spread, which is nearly linear in κ.
-            mean, variance = von_mises.moments(kappa)[1:]
+            mean, variance = von_mises_integrals.moments(kappa)[1:]
             return jnp.maximum(kappa + (mean / spread - 1) * mean / variance, 0)
 
         r: Array = 1 - spread

@@ -6,12 +6,13 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._marginals.base import Estimate
+from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._core.optimize import maximize
+from twcm_jax._core.rows import weighted_sums
 from twcm_jax._marginals.linear import POSITIVE, LinearMarginal, mean_and_deviation
-from twcm_jax._numerics.arrays import ArrayLike, by_precision, eps
+from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics.elementary import log
-from twcm_jax._numerics.optimize import maximize
-from twcm_jax._numerics.rows import weighted_sums
+from twcm_jax._numerics.precision import by_precision, eps
 
 
 class Weibull(LinearMarginal, name="weibull"):

@@ -5,14 +5,15 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._marginals.base import Estimate
+from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._core.optimize import maximize
+from twcm_jax._core.rows import summing
 from twcm_jax._marginals.circular import CircularMarginal, resultant
+from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics import poisson
-from twcm_jax._numerics.arrays import ArrayLike, eps
 from twcm_jax._numerics.circle import LOG_TAU, Point, unit, wrap
 from twcm_jax._numerics.elementary import log
-from twcm_jax._numerics.optimize import maximize
-from twcm_jax._numerics.rows import summing
+from twcm_jax._numerics.precision import eps
 
 
 class WrappedCauchy(CircularMarginal, name="wrapped_cauchy"):

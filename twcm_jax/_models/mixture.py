@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._copula.joint import Given, Joint
-from twcm_jax._copula.univariate import Univariate, short_of_pi
+from twcm_jax._core import arrays
+from twcm_jax._core.arrays import ArrayLike, Shape
+from twcm_jax._core.checks import log_shares
+from twcm_jax._core.distribution import Distribution, show
+from twcm_jax._core.joint import Given, Joint
+from twcm_jax._core.module import stack_modules
+from twcm_jax._core.univariate import Univariate, short_of_pi
 from twcm_jax._models.transport import follow_weights
-from twcm_jax._numerics import arrays
-from twcm_jax._numerics.arrays import ArrayLike, Shape
 from twcm_jax._numerics.circle import PI, TAU
-from twcm_jax._numerics.distribution import Distribution, show
-from twcm_jax._numerics.module import stack_modules
-from twcm_jax._numerics.options import log_shares
+from twcm_jax._numerics.precision import eps, tiny
 from twcm_jax._numerics.roots import find_root
 
 
@@ -184,7 +185,7 @@ class UnivariateMixture(Mixture, Univariate):
         p = p + jnp.zeros_like(self.log_weights[..., 0])
         end = (p == 0) | (p == 1)
         if self.circular:
-            guess, lower, upper, noise = TAU * p - PI, -PI, PI, 2 * arrays.eps(p)
+            guess, lower, upper, noise = TAU * p - PI, -PI, PI, 2 * eps(p)
         else:
             # The quantile lies among the components' own, which agree at the support's ends.
             each = lax.stop_gradient(self)._each(lambda _, f: f._icdf(lax.stop_gradient(p)))
@@ -195,12 +196,10 @@ class UnivariateMixture(Mixture, Univariate):
             def evaluate(x: Array) -> tuple[Array, Array]:
                 return jnp.where(end, 0, residual(x)), jnp.exp(self._log_prob(x))
 
-            return find_root(
-                evaluate, first, lower, upper, close=4 * arrays.eps(p) * p, noise=noise
-            )
+            return find_root(evaluate, first, lower, upper, close=4 * eps(p) * p, noise=noise)
 
         def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-            return y / jnp.maximum(linear(jnp.ones_like(y)), arrays.tiny(y) ** 0.5)
+            return y / jnp.maximum(linear(jnp.ones_like(y)), tiny(y) ** 0.5)
 
         root = lax.custom_root(lambda x: self._wound(x) - p, guess, solve, divide)
         return short_of_pi(root) if self.circular else root

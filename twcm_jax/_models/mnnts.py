@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twcm_jax._numerics import arrays
-from twcm_jax._numerics.arrays import ArrayLike, Shape, eps, stack, tiny, unstack
+from twcm_jax._core import arrays
+from twcm_jax._core.arrays import ArrayLike, Shape, stack, unstack
+from twcm_jax._core.distribution import Distribution
 from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, unit, wrap
-from twcm_jax._numerics.distribution import Distribution
+from twcm_jax._numerics.precision import eps, tiny
 from twcm_jax._numerics.roots import find_root
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._copula.univariate import Kernel, Univariate
-from twcm_jax._numerics.arrays import eps, tiny
+from twcm_jax._core.univariate import Kernel, Univariate
 from twcm_jax._numerics.circle import PI, TAU, offset
+from twcm_jax._numerics.precision import eps, tiny
 
 
 class Tilted(Univariate):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._numerics.arrays import stack, unstack
+from twcm_jax._core.arrays import stack, unstack
 from twcm_jax._numerics.circle import unit
 from twcm_jax._numerics.roots import over_density
 

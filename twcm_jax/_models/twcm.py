@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._copula.base import Copula
-from twcm_jax._copula.joint import Given, Joint
-from twcm_jax._copula.twcc import TWCC
-from twcm_jax._marginals.base import Marginal
+from twcm_jax._copulas.copula import Copula
+from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
+from twcm_jax._core import arrays
+from twcm_jax._core.arrays import ArrayLike, Shape, stack, unstack
+from twcm_jax._core.distribution import Distribution
+from twcm_jax._core.joint import Given, Joint
+from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models.tilted import Tilted, cdf_start
-from twcm_jax._numerics import arrays
-from twcm_jax._numerics.arrays import ArrayLike, Shape, stack, unstack
 from twcm_jax._numerics.circle import wrap
-from twcm_jax._numerics.distribution import Distribution
 from twcm_jax._numerics.fusion import sealed
 
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._copula import unconstrained
-from twcm_jax._copula.twcc import DEPENDENCE, TWCC
-from twcm_jax._fitting.step import Families, parse_families
-from twcm_jax._marginals.base import Marginal
+from twcm_jax._copulas.wrapped_cauchy import unconstrained
+from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE, TWCC
+from twcm_jax._core import arrays
+from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._fitting.engine.step import Families, parse_families
+from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._models.twcm import TWCM
-from twcm_jax._networks import outputs as maps
-from twcm_jax._numerics import arrays
-from twcm_jax._numerics.arrays import ArrayLike
+from twcm_jax._networks import output_maps as maps
 
 # Three hubs and four patterns, each taken in turn, give twelve components all twelve pairs.
 _HUBS = (0, 1, 2)

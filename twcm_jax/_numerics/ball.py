@@ -7,8 +7,8 @@ z / (1 + Σ|z|), it is smooth where an entry changes sign.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._numerics.arrays import by_precision, eps
 from twcm_jax._numerics.inverse import invert
+from twcm_jax._numerics.precision import by_precision, eps
 
 
 def signs(b: Array) -> Array:

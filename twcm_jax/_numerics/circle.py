@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twcm_jax._numerics.arrays import by_precision
 from twcm_jax._numerics.elementary import polynomial
 from twcm_jax._numerics.fusion import chain, stored
+from twcm_jax._numerics.precision import by_precision
 
 PI = math.pi
 TAU = 2 * math.pi

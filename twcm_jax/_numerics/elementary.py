@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twcm_jax._numerics.arrays import by_precision
 from twcm_jax._numerics.fusion import divide, on_cpu, stored
+from twcm_jax._numerics.precision import by_precision
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._numerics.arrays import eps
+from twcm_jax._numerics.precision import eps
 from twcm_jax._numerics.roots import find_root
 
 

@@ -11,10 +11,10 @@ Divided by 2π it is the wrapped Cauchy density, from which the copula is also b
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._numerics.arrays import by_precision
 from twcm_jax._numerics.circle import PI, Point, unit
 from twcm_jax._numerics.elementary import arctan2
 from twcm_jax._numerics.fusion import stored
+from twcm_jax._numerics.precision import by_precision
 
 
 def height(xi: Point) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._numerics.arrays import by_precision
 from twcm_jax._numerics.fusion import stored
+from twcm_jax._numerics.precision import by_precision
 
 
 def find_root(

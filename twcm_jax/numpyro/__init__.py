@@ -1,8 +1,9 @@
 """The package's models as NumPyro distributions, and a Bayesian fit in one call."""
 
 from twcm_jax.numpyro._adapter import as_distribution
-from twcm_jax.numpyro._fit import fit_bayes
-from twcm_jax.numpyro._model import BayesModel
+from twcm_jax.numpyro._bayes_model import BayesModel
+from twcm_jax.numpyro._bayes_result import BayesResult
+from twcm_jax.numpyro._fit_bayes import fit_bayes
 from twcm_jax.numpyro._named import (
     TWCC,
     TWCM,
@@ -13,7 +14,6 @@ from twcm_jax.numpyro._named import (
     VonMises,
     WrappedCauchy,
 )
-from twcm_jax.numpyro._result import BayesResult
 
 __all__ = [
     "TWCC",

@@ -11,16 +11,16 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from twcm_jax._copula.joint import Bivariate
-from twcm_jax._marginals.base import Marginal
-from twcm_jax._models.hmm import HMM
+from twcm_jax._core import arrays
+from twcm_jax._core.arrays import ArrayLike, Shape
+from twcm_jax._core.checks import require_count
+from twcm_jax._core.distribution import Distribution
+from twcm_jax._core.joint import Bivariate
+from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._models.mnnts import MNNTS
-from twcm_jax._models.process import Process
-from twcm_jax._numerics import arrays
-from twcm_jax._numerics.arrays import ArrayLike, Shape
-from twcm_jax._numerics.distribution import Distribution
-from twcm_jax._numerics.options import require_count
+from twcm_jax._models.series.hmm import HMM
+from twcm_jax._models.series.process import Process
 from twcm_jax.numpyro._borrowed import Borrowed
 from twcm_jax.numpyro._support import Range, ends_of, support_of
 

@@ -10,9 +10,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
+from twcm_jax._core import arrays
+from twcm_jax._core.arrays import Shape
 from twcm_jax._marginals.linear import LinearMarginal
-from twcm_jax._numerics import arrays
-from twcm_jax._numerics.arrays import Shape
 from twcm_jax.numpyro._support import ends_of
 
 # NumPyro's quantiles for these import TensorFlow Probability, which may be absent or broken.

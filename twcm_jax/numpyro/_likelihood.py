@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._copula import hub as formulas
-from twcm_jax._copula.twcc import TWCC
+from twcm_jax._copulas.wrapped_cauchy import hub as formulas
+from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics.circle import Point, unit
 
@@ -50,7 +50,7 @@ def _dot(a: Array, b: Array) -> Array:
 def _coefficients(copula: TWCC) -> tuple[Array, Point, Point]:
     """cⱼ + cₖ, and the real and imaginary parts of W e^{ivₕ} as multiples of cos u and sin u.
 
-    W is the sum in `_copula.hub`. Written so, every copula's W comes from one matrix product, whose
+    W is the sum in `hub.py`. Written so, every copula's W comes from one matrix product, whose
     gradient is several times cheaper than that of the elementwise formula. Its rounding error is
     of the size that the rounding of u causes anyway.
     """

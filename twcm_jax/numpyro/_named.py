@@ -8,11 +8,11 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from twcm_jax._copula.base import Copula
+from twcm_jax._copulas.copula import Copula
+from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._marginals import cardioid, kato_jones, uniform, von_mises, wrapped_cauchy
-from twcm_jax._marginals.base import Marginal
+from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models import mixture, twcm
-from twcm_jax._numerics.arrays import ArrayLike
 from twcm_jax.numpyro._adapter import Adapter, unwrap
 from twcm_jax.numpyro._borrowed import Borrowed
 

@@ -9,15 +9,15 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions.transforms import biject_to
 
-from twcm_jax._copula.twcc import DEPENDENCE, TWCC
-from twcm_jax._fitting import copula as copula_fit
-from twcm_jax._fitting.step import Step, fit_marginals
+from twcm_jax._copulas.wrapped_cauchy import twcc_search
+from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE, TWCC
+from twcm_jax._core.optimize import maximize, second_order
+from twcm_jax._core.rows import sum_blocks
+from twcm_jax._fitting.engine.step import Step, fit_marginals
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics import poisson
-from twcm_jax._numerics.arrays import eps
 from twcm_jax._numerics.circle import TAU
-from twcm_jax._numerics.optimize import maximize, second_order
-from twcm_jax._numerics.rows import sum_blocks
+from twcm_jax._numerics.precision import eps
 from twcm_jax.numpyro._priors import AnglePrior, Priors, Tanh, build_marginals, kinds
 
 
@@ -32,7 +32,7 @@ class Modes(NamedTuple):
 
 
 def charts(dependence: str) -> Any:
-    table = copula_fit.charts(dependence)
+    table = twcc_search.charts(dependence)
     return table[:1] if dependence == "independent" else table
 
 
@@ -92,7 +92,7 @@ def find_modes(step: Step, priors: Priors, columns: Sequence[Array], weights: Ar
     """
     total, size = weights.sum(), DEPENDENCE[step.dependence]
     margins, u = fit_marginals(step.families, step.origins, columns, weights / total)
-    fits = copula_fit.search(u, weights / total, step.dependence)
+    fits = twcc_search.search(u, weights / total, step.dependence)
     sites = _unconstrain(step, priors, margins.point.marginals)
     _, unravel = ravel_pytree((jnp.zeros(size), sites))
 

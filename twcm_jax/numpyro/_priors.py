@@ -11,12 +11,13 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from twcm_jax._copula.twcc import DEPENDENCE
-from twcm_jax._fitting.step import Step
-from twcm_jax._marginals.base import Marginal
+from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE
+from twcm_jax._core import arrays
+from twcm_jax._fitting.engine.step import Step
 from twcm_jax._marginals.kato_jones import KatoJones
-from twcm_jax._numerics import arrays
+from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._numerics.circle import LOG_TAU, PI, Point, unit
+from twcm_jax._numerics.precision import eps
 from twcm_jax.numpyro._adapter import Adapter
 from twcm_jax.numpyro._named import Uniform, as_marginal
 from twcm_jax.numpyro._support import Angle, ends_of
@@ -67,11 +68,11 @@ class Tanh(dist.Distribution):
     def _length(self, y: Array) -> Array:
         if self.event_shape == (1,):
             return y[..., 0]
-        return jnp.sqrt((y * y).sum(-1) + arrays.eps(y))
+        return jnp.sqrt((y * y).sum(-1) + eps(y))
 
     def _along(self, y: Array) -> Array:
         centre, radius = self._frame()
-        return centre + radius * (1 - 2 * arrays.eps(y)) * jnp.tanh(self._length(y))
+        return centre + radius * (1 - 2 * eps(y)) * jnp.tanh(self._length(y))
 
     def point(self, y: Array) -> Point:
         if self.event_shape == (1,):
@@ -98,7 +99,7 @@ class Tanh(dist.Distribution):
             size = self.prior.sample(key, sample_shape)
         angle = jax.random.uniform(turn, size.shape, size.dtype, -PI, PI)
         point = unit(angle).scaled(size) if self.event_shape == (2,) else Point(size, 0 * size)
-        return self.coordinates(point, 1 - arrays.eps(size))
+        return self.coordinates(point, 1 - eps(size))
 
 
 class Priors(NamedTuple):

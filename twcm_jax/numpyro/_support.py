@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import constraints, transforms
 from numpyro.distributions.constraints import Constraint
 
-from twcm_jax._numerics.arrays import finite
+from twcm_jax._core.arrays import finite
 from twcm_jax._numerics.circle import LOG_TAU, wrap
 
 # A linear variable's two ends, either of which may be None, or None for an angle.

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from twcm_jax._copula.joint import Joint
-from twcm_jax._fitting.inputs import prepare
-from twcm_jax._fitting.result import FitResult
-from twcm_jax._models.ar2 import AR2
-from twcm_jax._models.hmm import HMM
+from twcm_jax._core.arrays import require_choice
+from twcm_jax._core.distribution import Distribution
+from twcm_jax._core.joint import Joint
+from twcm_jax._fitting.engine.inputs import prepare
+from twcm_jax._fitting.engine.result import FitResult
 from twcm_jax._models.mixture import Mixture
-from twcm_jax._numerics.arrays import require_choice
-from twcm_jax._numerics.distribution import Distribution
+from twcm_jax._models.series.ar2 import AR2
+from twcm_jax._models.series.hmm import HMM
 from twcm_jax.plot._scales import Scale
 
 _DRAWS = 400_000

@@ -1,1 +1,0 @@
-"""Copulas on the torus."""

@@ -1,0 +1,1 @@
+"""Copula families, each in one file or folder with its own estimator."""

@@ -1,0 +1,1 @@
+"""The sine-skewed copula."""

@@ -1,0 +1,152 @@
+"""The sine-skewed trivariate wrapped Cauchy copula."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twcm_jax._copulas.copula import Copula
+from twcm_jax._copulas.sine_skewed import sine_tilt
+from twcm_jax._copulas.wrapped_cauchy import hub as formulas
+from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
+from twcm_jax._core import arrays
+from twcm_jax._core.arrays import ArrayLike, Shape, stack, unstack
+from twcm_jax._core.distribution import show
+from twcm_jax._numerics import ball, poisson
+from twcm_jax._numerics.circle import LOG_TAU, TAU, Point, unit, wrap
+
+
+class SineSkewed(Copula):
+    """The density t(u) (1 + Σ λᵢ sin uᵢ), for a `TWCC` t and skewness λ with Σ|λᵢ| < 1.
+
+    Its own margins are not uniform. With standard dependence, margin i is the cardioid
+    (1 + (λᵢ + Σⱼ φᵢⱼλⱼ) sin u) / 2π. A `TWCM` takes those margins out before it puts its own in, so
+    the marginals given to it are the model's true ones.
+
+    Args:
+        copula: a `TWCC` with any kind of dependence.
+        skewness: λ, of shape (..., 3).
+    """
+
+    _fields = ("copula", "skewness")
+    copula: TWCC
+    skewness: Array
+
+    def __init__(self, copula: TWCC, skewness: ArrayLike) -> None:
+        if not isinstance(copula, TWCC):
+            raise ValueError(f"copula must be a TWCC, such as TWCC.from_rho(rho); got {copula!r}")
+        dtype = arrays.float_dtype(copula, skewness)
+        skewness = arrays.cast(arrays.as_numbers(skewness, "skewness"), dtype)
+        arrays.require_last_axis(skewness, (3,), "skewness")
+        skewness = arrays.require(
+            lambda s: abs(s).sum(-1, keepdims=True) < 1,
+            "the absolute values of the skewness must sum to less than 1",
+            skewness,
+        )
+        shape = arrays.broadcast_shapes(copula=copula.batch_shape, skewness=skewness.shape[:-1])
+        self._set(
+            copula=copula._broadcast(shape),
+            skewness=jnp.asarray(arrays.broadcast_to(skewness, (*shape, 3))),
+        )
+
+    @classmethod
+    def from_unconstrained(cls, copula: TWCC, z: ArrayLike) -> Self:
+        """From any real `z` of shape (..., 3), with λᵢ = sinh zᵢ / Σ cosh zⱼ."""
+        z = arrays.cast(
+            arrays.as_numbers(z, "z"), arrays.float_dtype(z, default=arrays.float_dtype(copula))
+        )
+        arrays.require_last_axis(z, (3,), "z")
+        return cls(copula, ball.from_free(arrays.require(arrays.finite, "z must be finite", z)))
+
+    @property
+    def event_shape(self) -> Shape:
+        return (3,)
+
+    def __repr__(self) -> str:
+        return f"SineSkewed({self.copula!r}, skewness={show(self.skewness)})"
+
+    def _describe(self, names: Sequence[str]) -> list[list[str]]:
+        listed = ", ".join(f"{n} {s:.4f}" for n, s in zip(names, self.skewness, strict=True))
+        return [*self.copula._describe(names), ["", "skewness", listed]]
+
+    # The paper's density, with its cardioid margins.
+
+    def _log_density(self, x: Sequence[Array]) -> Array:
+        waves = (s * unit(angle).y for s, angle in zip(unstack(self.skewness), x, strict=True))
+        return self.copula._log_ratio(x) + jnp.log1p(sum(waves)) - 3 * LOG_TAU
+
+    def _log_prob(self, x: Array) -> Array:
+        return self._log_density(unstack(x))
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        cuts = [jnp.zeros_like(self.skewness[..., 0])] * 3
+        return wrap(stack(self.copula._reflect(self._draw_reflected(key, shape, cuts))))
+
+    # Its copula, with uniform margins, which is what a model uses.
+
+    def _log_ratio(self, u: Sequence[Array]) -> Array:
+        v, densities = self._unflatten(u)
+        return self._log_density(self.copula._reflect(v)) + 3 * LOG_TAU - jnp.log(densities.prod(0))
+
+    def _draw_from(self, key: Array, shape: Shape, cuts: Sequence[Any]) -> Sequence[Array]:
+        cuts = [jnp.asarray(cut, self.skewness.dtype) for cut in cuts]
+        v = self._draw_reflected(key, shape, self._unflatten(cuts)[0])
+        flat = (sine_tilt.flatten(*pair)[0] for pair in zip(self._margins(), v, strict=True))
+        signs = unstack(self.copula.signs)
+        return [jnp.where(s < 0, TAU - angle, angle) for s, angle in zip(signs, flat, strict=True)]
+
+    # The rest is written in the coordinates v = signs × u.
+
+    def _margins(self) -> list[Point]:
+        """The tilt of each margin. Given vᵢ, the mean of e^{ivⱼ} is φᵢⱼ e^{ivᵢ}."""
+        skewness = self.copula._reflect(unstack(self.skewness))
+        tilts = [Point(s, jnp.zeros_like(s)) for s in skewness]
+        for (i, j), xi in zip([(0, 1), (0, 2), (1, 2)], self.copula._pairs(), strict=True):
+            phi = poisson.to_disk(xi)
+            tilts[i] = tilts[i].plus(phi.scaled(skewness[j]))
+            tilts[j] = tilts[j].plus(phi.conj().scaled(skewness[i]))
+        return tilts
+
+    def _unflatten(self, u: Sequence[Array]) -> tuple[list[Array], Array]:
+        """The v of uniform coordinates u, and 2π times the margins' densities there."""
+        v = jnp.stack(jnp.broadcast_arrays(*self.copula._reflect(u), self.skewness[..., 0])[:3])
+        tilts = jax.tree.map(lambda *a: jnp.stack(a), *self._margins())
+        tilts = jax.tree.map(lambda a: jnp.expand_dims(a, range(1, 1 + v.ndim - a.ndim)), tilts)
+        v = sine_tilt.unflatten(tilts, v)
+        return list(v), sine_tilt.flatten(tilts, v)[1]
+
+    def _draw_reflected(self, key: Array, shape: Shape, cuts: Sequence[Array]) -> Sequence[Array]:
+        # The inverse Rosenblatt transform, from the cuts. Negating a symmetric draw at random is
+        # simpler, but gives the skewness no pathwise gradient, and fails for a rotated copula.
+        hub, spokes = self.copula.hub, self.copula._spokes()
+        skewness = self.copula._reflect(unstack(self.skewness))
+        own, first, second = formulas.to_hub_order(hub, skewness)
+        cuts = formulas.to_hub_order(hub, cuts)
+        p = arrays.open_uniform(key, (3, *shape), self.skewness.dtype)
+        tilt = formulas.to_hub_order(hub, self._margins())[1]
+        j = sine_tilt.unflatten(tilt, sine_tilt.flatten(tilt, cuts[1])[0] + TAU * p[0])
+        e = unit(j)
+        # Given the spokes, the mean of e^{ivₕ} is linear in e^{ivⱼ} and e^{ivₖ}.
+        pulls = [xi.conj().scaled(own / formulas.total_height(spokes)) for xi in spokes]
+        level = 1 + first * e.y
+        xi, tilt = formulas.between_spokes(spokes).times(e), pulls[1].plus(Point(second, 0))
+        k = sine_tilt.cauchy_quantile(xi, level + pulls[0].times(e).y, tilt, p[1], cuts[2])
+        xi = formulas.hub_given_spokes(spokes, (e, unit(k)))
+        h = sine_tilt.cauchy_quantile(xi, level + second * unit(k).y, Point(own, 0), p[2], cuts[0])
+        return formulas.from_hub_order(hub, (h, j, k))
+
+    def _to_free(self) -> Array:
+        return jnp.concatenate([self.copula._to_free(), ball.to_free(self.skewness)])
+
+    def _with_free(self, free: Array) -> Self:
+        return self._replace(
+            copula=self.copula._with_free(free[:-3]), skewness=ball.from_free(free[-3:])
+        )
+
+    def _escaped(self) -> Array:
+        return self.copula._escaped()
+
+    def _on_edge(self) -> Array:
+        return ball.near_edge(1 - abs(self.skewness).sum(-1))

@@ -1,0 +1,1 @@
+"""The wrapped Cauchy copula, for two, three or more variables."""

@@ -1,0 +1,1 @@
+"""What a distribution is: pytrees, checks, conditionals, searches and their status."""

@@ -1,0 +1,198 @@
+"""EM for a mixture, from several starts that race each other.
+
+The starts advance in rounds. One that cannot catch the leader at its present pace rests, and wakes
+again if the leader collapses. Each iteration carries momentum, which is applied to the
+responsibilities: they need no care over angles or hubs, and an M-step on any gives a valid model.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twcm_jax._core.module import select, take
+from twcm_jax._core.rows import working_set
+from twcm_jax._core.status import Status
+from twcm_jax._fitting.em import components
+from twcm_jax._fitting.em.components import Components, Rows
+from twcm_jax._fitting.engine.step import Step
+from twcm_jax._models.mixture import Mixture
+from twcm_jax._numerics.precision import eps, tiny
+
+_RUNNING = -1
+_ROUND = 6  # iterations
+_HORIZON = 10  # the rounds that a start is given, at its last round's gain, to catch the leader
+_SEARCHES = (0, 4, 16, 32, 64, 128, 256)  # the iterations that try other hubs and signs
+_CALM = 3  # iterations in a row without change, which mark convergence
+_GRACE = 8  # iterations in a row for which the guard may hold a component before it counts as lost
+_PATIENCE = 40  # iterations without a new best, after which an IFM run is falling or cycling
+
+
+class Run(NamedTuple):
+    """One start."""
+
+    parts: Components
+    shares: Array  # (K, n): the responsibilities under the latest iterate
+    drift: Array  # their last change
+    streak: Array  # the iterations since the momentum was last dropped
+    value: Array  # the latest iterate's mean log-likelihood
+    best: Mixture
+    best_value: Array
+    history: Array
+    steps: Array
+    calm: Array
+    stale: Array
+    held: Array
+    pace: Array  # the gain of the last round
+    status: Array
+
+
+@dataclass(frozen=True)
+class Race:
+    """The EM of one data set. Only the first `used` of the K components take part."""
+
+    step: Step
+    rows: Rows
+    used: Array | int
+    max_steps: int
+    tolerance: float
+
+    def enter(self, shares: Array) -> Run:
+        """A run that starts from responsibilities of shape (K, n)."""
+        parts = components.begin(self.step, self.rows, self._filled(shares))
+        mixture = Mixture._new(log_weights=self._log_weights(shares), components=parts.model)
+        return self._run(parts, shares, mixture, jnp.full_like(shares[0, 0], -jnp.inf))
+
+    def resume(self, run: Run) -> Run:
+        """A new run from the best iterate of another, which begins its history."""
+        model, columns = run.best.components, self.rows.columns
+        log_density = jax.vmap(lambda part: part._log_density(columns))(model)
+        parts = Components(model, log_density, run.parts.status)
+        shares, _ = self._expect(run.best.log_weights, log_density)
+        new = self._run(parts, shares, run.best, run.best_value)
+        failed = run.status > Status.MAX_STEPS
+        return new._replace(steps=new.steps + 1, status=jnp.where(failed, run.status, new.status))
+
+    def finish(self, runs: Run) -> Run:
+        """Advance runs, along a leading axis, until none that could win is still running."""
+        count = len(runs.value)
+        # As many advance at once as keep the device busy. More would only carry resting ones along.
+        width = min(count, max(1, working_set() // 8 // runs.shares[0].size))
+
+        def play(runs: Run) -> Run:
+            awake = _awake(runs)
+            order = jnp.nonzero(awake, size=count + width, fill_value=count)[0]
+
+            def advance(i: Array, runs: Run) -> Run:
+                index = lax.dynamic_slice_in_dim(order, i * width, width)
+                group = take(runs, jnp.where(index < count, index, index[0]))
+                if width == 1:  # which is quicker to compile and run without `vmap`
+                    group = take(self._round(take(group, 0)), None)
+                else:
+                    group = jax.vmap(self._round)(group)
+                return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), runs, group)
+
+            return lax.fori_loop(0, (awake.sum() + width - 1) // width, advance, runs)
+
+        return lax.while_loop(lambda runs: _awake(runs).any(), play, runs)
+
+    def _run(self, parts: Components, shares: Array, mixture: Mixture, value: Array) -> Run:
+        zero = jnp.zeros_like(value, jnp.int32)
+        return Run(
+            parts, shares, jnp.zeros_like(shares), zero, value, mixture, value,
+            value.repeat(self.max_steps), zero, zero, zero, zero, jnp.full_like(value, jnp.inf),
+            zero + _RUNNING,
+        )  # fmt: skip
+
+    def _round(self, run: Run) -> Run:
+        end = run.steps + _ROUND
+        new = lax.while_loop(lambda r: (r.status == _RUNNING) & (r.steps < end), self._iterate, run)
+        return new._replace(pace=new.best_value - run.best_value)
+
+    def _iterate(self, old: Run) -> Run:
+        # Nesterov's schedule.
+        momentum = (old.streak / (old.streak + 3)).astype(old.value.dtype)
+        target = jnp.maximum(old.shares + momentum * old.drift, old.shares / 2)
+        # Hubs settle early. They are searched ever more rarely, and thoroughly before stopping.
+        last = old.calm == _CALM - 1
+        search = last | (old.steps == jnp.array(_SEARCHES)).any()
+        parts = components.update(
+            self.step,
+            self.rows,
+            self._filled(target),
+            old.parts,
+            search,
+            quick=~last,
+            used=self.used,
+        )
+        log_weights = self._log_weights(target)
+        shares, value = self._expect(log_weights, parts.log_density)
+
+        slack = jnp.maximum(self.tolerance, 4 * eps(value) * (1 + abs(value)))
+        guarded = (parts.status > 0).any() | ~jnp.isfinite(value)
+        held = jnp.where(guarded, old.held + 1, 0)
+        plain, falls = old.streak == 0, value < old.value
+        # What momentum spoils is done again without it. A plain joint step falls only by rounding.
+        refuse = ~jnp.isfinite(value) | (falls & (~plain | (self.step.method == "joint")))
+        calm = jnp.where((abs(value - old.value) < slack) | (refuse & plain), old.calm + 1, 0)
+        stale = jnp.where(~refuse & (value > old.best_value + slack), 0, old.stale + 1)
+        better = ~refuse & (value > old.best_value)
+        parts, shares, value = select(
+            refuse, (old.parts, old.shares, old.value), (parts, shares, value)
+        )
+
+        status = jnp.where(old.steps + 1 >= self.max_steps, int(Status.MAX_STEPS), old.status)
+        status = jnp.where((calm >= _CALM) | (stale >= _PATIENCE), int(Status.CONVERGED), status)
+        lost = guarded & ((held >= _GRACE) | (status != _RUNNING))
+        return Run(
+            parts,
+            shares,
+            shares - old.shares,
+            jnp.where(refuse | falls | guarded | (old.steps == 0), 0, old.streak + 1),
+            value,
+            select(better, Mixture._new(log_weights=log_weights, components=parts.model), old.best),
+            jnp.where(better, value, old.best_value),
+            jnp.where(jnp.arange(self.max_steps) >= old.steps, value, old.history),
+            old.steps + 1,
+            calm,
+            stale,
+            held,
+            old.pace,
+            jnp.where(lost, int(Status.COLLAPSED), status),
+        )
+
+    def _expect(self, log_weights: Array, log_density: Array) -> tuple[Array, Array]:
+        """The E-step: the responsibilities, and the mean log-likelihood."""
+        terms = log_weights[:, None] + log_density
+        top = terms.max(0, keepdims=True)
+        scaled = jnp.exp(terms - top)
+        total = scaled.sum(0, keepdims=True)
+        return scaled / total, (self.rows.weights * (top + jnp.log(total))[0]).sum()
+
+    def _in_use(self, shares: Array) -> Array:
+        return jnp.arange(len(shares)) < self.used
+
+    def _filled(self, shares: Array) -> Array:
+        """The M-step's responsibilities. An idle component gets every row, to keep it finite."""
+        return jnp.where(self._in_use(shares)[:, None], shares, 1)
+
+    def _log_weights(self, shares: Array) -> Array:
+        mass = jnp.maximum((shares * self.rows.weights[None]).sum(1), tiny(shares))
+        return jnp.where(self._in_use(shares), jnp.log(mass / mass.sum()), -jnp.inf)
+
+
+def _standing(runs: Run) -> Array:
+    return jnp.where(runs.status > Status.MAX_STEPS, -jnp.inf, runs.best_value)
+
+
+def _awake(runs: Run) -> Array:
+    behind = runs.best_value + _HORIZON * runs.pace < _standing(runs).max()
+    return (runs.status == _RUNNING) & ~behind
+
+
+def winner(runs: Run) -> Run:
+    """The best of finished runs. One that collapsed wins only if all did."""
+    sound = runs.status <= Status.MAX_STEPS
+    return take(runs, jnp.where(sound.any(), _standing(runs), runs.best_value).argmax())

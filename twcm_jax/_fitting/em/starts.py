@@ -1,0 +1,69 @@
+"""Well-spread starts for EM: random partitions of the rows, from k-means++ seeds."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twcm_jax._fitting.engine.step import Families
+from twcm_jax._marginals.linear import mean_and_deviation
+from twcm_jax._numerics.circle import unit
+from twcm_jax._numerics.precision import tiny
+
+# The share of each row that is spread over all the parts, so that none starts on a single value.
+_BLUR = 0.02
+
+
+def partitions(
+    key: Array,
+    families: Families,
+    columns: Sequence[Array],
+    weights: Array,
+    num_components: int,
+    num_starts: int,
+    used: Array | None = None,
+) -> Array:
+    """Responsibilities of shape (starts, K, n), for valid rows whose weights sum to 1.
+
+    They do not depend on the columns' units, on rows of weight 0, or on whether a row is repeated
+    or weighted. If `used` is given, only that many of the K parts get any rows.
+    """
+    points, owners = _embed(families, columns, weights)
+    count = num_components if used is None else used
+    slots = jnp.arange(num_components)[:, None]
+
+    def one(draws: Array) -> Array:
+        # Each start stresses the columns differently, or all would find the same round clusters.
+        stress = (0.1 + draws[jnp.array(owners)] ** 2)[:, None]
+
+        def add_seed(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            nearest, labels = state
+            # The cap keeps a few outliers from drawing every seed.
+            chances = jnp.cumsum(weights * jnp.minimum(nearest, 4 * stress.sum()))
+            row = (chances > draws[len(columns) + k] * chances[-1]).argmax()
+            distance = (stress * (points - points[:, row, None]) ** 2).sum(0)
+            return jnp.minimum(distance, nearest), jnp.where(distance < nearest, k, labels)
+
+        first = jnp.full_like(weights, jnp.inf), jnp.zeros_like(weights, int)
+        _, labels = lax.fori_loop(0, count, add_seed, first)
+        shares = (1 - _BLUR) * (labels[None] == slots) + _BLUR / count
+        return jnp.where(slots < count, shares, 0).astype(weights.dtype)
+
+    # Drawn in float32 and row by row, so that neither the dtype nor K changes a start's seeds.
+    def draw(index: Array) -> Array:
+        return jax.random.uniform(jax.random.fold_in(key, index), (num_starts,), jnp.float32)
+
+    draws = jax.vmap(draw, out_axes=1)(jnp.arange(len(columns) + num_components))
+    return jax.vmap(one)(draws.astype(weights.dtype))
+
+
+def _embed(families: Families, columns: Sequence[Array], weights: Array) -> tuple[Array, list[int]]:
+    """Euclidean coordinates in which every column has variance 1, and the column of each."""
+    points, owners = [], []
+    for i, (family, x) in enumerate(zip(families, columns, strict=True)):
+        parts = jnp.stack(unit(x) if family.circular else [x])
+        means, deviations = jax.vmap(mean_and_deviation, (0, None))(parts, weights)
+        points.append((parts - means[:, None]) * lax.rsqrt((deviations**2).sum() + tiny(x)))
+        owners += [i] * len(parts)
+    return jnp.concatenate(points), owners

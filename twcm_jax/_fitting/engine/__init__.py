@@ -1,0 +1,1 @@
+"""What every fit shares: inputs, checks, batching, the weighted step and the result."""

@@ -1,0 +1,123 @@
+"""The result of any fit."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from twcm_jax._core.arrays import is_concrete
+from twcm_jax._core.module import Module
+from twcm_jax._core.status import REASONS, Status
+from twcm_jax._core.text import table
+from twcm_jax._marginals.marginal import is_nonparametric
+
+
+class FitResult(Module):
+    """A fitted model and how the fit went. It is a pytree, and indexing picks from a batch.
+
+    Attributes:
+        model: the estimate. Its parameters are NaN for a data set that could not be fitted.
+        log_likelihood: the weighted sum of log-densities, per radian for angles.
+        num_obs: the sum of the weights, which is the n of `bic`.
+        status: a `Status` code; `reason` puts it in words.
+        history: the log-likelihood at each iteration of EM, and None for other fits.
+        num_params: the number of continuous parameters. The hub and the signs are not counted.
+            With a nonparametric marginal it is NaN, and so are `aic` and `bic`.
+        method: the method that was used.
+        columns: the names of the data's columns, if they had any.
+    """
+
+    _fields = ("model", "log_likelihood", "num_obs", "status", "history")
+    _static = ("columns", "_estimator")
+    model: Any
+    log_likelihood: Array
+    num_obs: Array
+    status: Array
+    history: Array | None
+    columns: tuple[str, ...] | None
+    _estimator: Any
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError("a FitResult comes from a fit, such as twcm_jax.fit")
+
+    @property
+    def num_params(self) -> Any:
+        return math.nan if is_nonparametric(self.model) else self._estimator.num_params
+
+    @property
+    def method(self) -> str:
+        return self._estimator.method
+
+    @property
+    def aic(self) -> Array:
+        return 2 * self.num_params - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Array:
+        return self.num_params * jnp.log(self.num_obs) - 2 * self.log_likelihood
+
+    @property
+    def converged(self) -> Array:
+        """Whether the estimate is a maximum. One that ran off to a boundary is not."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def at_boundary(self) -> Array:
+        """Whether the estimate ran off to a boundary, or converged on an edge of its family, as a
+        cardioid does with concentrated data. The usual standard errors hold in neither case.
+        """
+        ran_off = (self.status >= Status.BOUNDARY) & (self.status <= Status.COLLAPSED)
+        return ran_off | self.model._on_edge()
+
+    @property
+    def reason(self) -> Any:
+        """Why the fit stopped: a string, or an array of them for a batch. Not for use in `jit`."""
+        words = np.vectorize(lambda code: REASONS[Status(code)], [object])(np.asarray(self.status))
+        return words if words.ndim else words.item()
+
+    def __repr__(self) -> str:
+        if not (isinstance(self.status, Array | np.ndarray) and is_concrete(self)):
+            return f"FitResult({self.model!r}, log_likelihood={self.log_likelihood!r})"
+        return self._batch_table() if self.batch_shape else self._table()
+
+    def _table(self) -> str:
+        outcome = "converged" if self.converged else f"NOT CONVERGED: {self.reason}"
+        if self.converged and self.at_boundary:
+            outcome += ", on the edge of its family"
+        (size,) = self.model.event_shape or (1,)
+        names = self.columns or [f"x{i + 1}" for i in range(size)]
+        criteria = f"AIC {self.aic:.2f}, BIC {self.bic:.2f}, {self.num_params:g} parameters"
+        if is_nonparametric(self.model):
+            criteria = "nonparametric, so no AIC or BIC"
+        return "\n".join(
+            [
+                f"{type(self.model).__name__} fit ({self.method}) to {self.num_obs:.10g} rows: "
+                + outcome,
+                table(self.model._describe(names), indent=2),
+                f"log-likelihood {self.log_likelihood:.2f}, {criteria}",
+            ]
+        )
+
+    def _batch_table(self, shown: int = 10) -> str:
+        shape, reasons = self.batch_shape, self.reason.ravel()
+        figures = [np.ravel(a) for a in (self.num_obs, self.log_likelihood, self.aic, self.bic)]
+        rows = [["data set", "rows", "log-likelihood", "AIC", "BIC", "outcome"]]
+        for i, reason in enumerate(reasons[:shown]):
+            index = ", ".join(map(str, np.unravel_index(i, shape)))
+            rows.append(
+                [index, f"{figures[0][i]:.10g}", *(f"{a[i]:.2f}" for a in figures[1:]), reason]
+            )
+        counts = Counter(reasons)
+        size = f"{self.num_params:g} parameters each"
+        lines = [
+            f"{type(self.model).__name__} fits ({self.method}) of batch shape {shape}, "
+            f"{'nonparametric' if is_nonparametric(self.model) else size}: "
+            f"{counts.pop('converged', 0)} of {len(reasons)} converged",
+            table(rows, indent=2, right=range(5)),
+            *([f"  ... and {len(reasons) - shown} more"] if len(reasons) > shown else []),
+            *(f"{count} NOT CONVERGED: {reason}" for reason, count in counts.most_common()),
+        ]
+        return "\n".join(lines)

@@ -1,0 +1,194 @@
+"""Fit a hidden Markov model with TWCM emissions: the mixture's EM, with a chain for its E-step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._core.checks import require_count, require_key, require_tolerance
+from twcm_jax._core.module import take
+from twcm_jax._fitting.em import components, starts
+from twcm_jax._fitting.em import race as em
+from twcm_jax._fitting.engine.inputs import require_angles
+from twcm_jax._fitting.engine.result import FitResult
+from twcm_jax._fitting.engine.step import Families, Step
+from twcm_jax._fitting.series.gaps import prepare_series, run_series
+from twcm_jax._models.series.chain import Chain
+from twcm_jax._models.series.hmm import HMM
+from twcm_jax._models.series.sequences import last_steps, latest
+from twcm_jax._numerics.precision import eps
+
+# The starts of a long series race on this many stretches of it, each of this many steps.
+_PILOT = (256, 128)
+
+
+@dataclass(frozen=True)
+class _Race(em.Race):
+    """Here a run's `log_weights` (K + 1, K) are the first state's law above the transitions. Its
+    `shares` (K, n + K + 1) end with their expected counts, transposed, so momentum moves both.
+    """
+
+    firsts: Array  # which steps begin a sequence
+
+    def from_partition(self, shares: Array) -> Array:
+        """Add to responsibilities the counts that they imply, bridging any gaps."""
+        seen = self.rows.weights > 0
+        last = jnp.pad(latest(seen)[:-1], (1, 0), constant_values=-1)
+        follows = last >= latest(self.firsts)
+        before = jnp.concatenate([~follows[None], follows[None] * shares[:, last]]) * seen[None]
+        return jnp.hstack([shares, jnp.matmul(shares, before.T, precision="highest")])
+
+    def from_model(self, found: Any) -> Array:
+        log_density = jax.vmap(lambda f: f._log_density(self.rows.columns))(found.components)
+        return self._expect(found.log_weights, log_density)[0]
+
+    def _counted(self) -> tuple[Array, Array]:
+        """The first steps and the later ones, less the gaps that end a sequence: those say nothing,
+        and counting them would only slow EM down.
+        """
+        live = (latest(self.rows.weights[::-1] > 0) >= latest(last_steps(self.firsts)[::-1]))[::-1]
+        return live & self.firsts, live & ~self.firsts
+
+    def _expect(self, log_weights: Array, log_density: Array) -> tuple[Array, Array]:
+        weights, (firsts, later) = self.rows.weights, self._counted()
+        chain = Chain.of(log_weights[0], log_weights[1:], log_density, weights > 0, self.firsts)
+        posterior = chain.posterior()
+        initial = jnp.where(firsts[:, None], posterior.states, 0).sum(0, keepdims=True)
+        shares = jnp.concatenate([posterior.states, initial, chain.moves(posterior, later)])
+        return shares.T, (weights * posterior.terms).sum()
+
+    def _filled(self, shares: Array) -> Array:
+        return shares[:, : len(self.firsts)]
+
+    def _log_weights(self, shares: Array) -> Array:
+        size, (firsts, later) = len(shares), self._counted()
+        trials = jnp.append(firsts.sum(), later.sum().repeat(size)).astype(shares.dtype)
+        counts = shares[:, len(self.firsts) :].T
+        return jnp.log(jax.vmap(_shares_above)(counts, 1 / (size * (trials + 1))))
+
+
+def _shares_above(counts: Array, floor: Array) -> Array:
+    """The multinomial MLE among probabilities of at least `floor`.
+
+    Without a floor, one series would make its own first state certain, and a new series that began
+    in another would be scored as all but impossible.
+    """
+    counts = counts + eps(counts) ** 2
+    # The MLE is max(floor, scale × counts). Each choice of the least free count bounds the scale.
+    free = counts[None] >= counts[:, None]
+    scales = (1 - floor * (~free).sum(1)) / (free * counts[None]).sum(1)
+    return jnp.maximum(floor, scales.min() * counts)
+
+
+@dataclass(frozen=True)
+class _HiddenMarkovEM:
+    step: Step
+    num_states: int
+    num_starts: int
+    max_steps: int
+    tolerance: float
+
+    @property
+    def families(self) -> Families:
+        return self.step.families
+
+    @property
+    def method(self) -> str:
+        return self.step.method
+
+    @property
+    def num_params(self) -> int:
+        return self.num_states * (self.step.num_params + self.num_states) - 1
+
+    def __call__(
+        self, columns: Sequence[Array], weights: Array, firsts: Array, key: Array
+    ) -> tuple[HMM, Array, Array, Array]:
+        race = self._race(columns, weights, firsts)
+        if len(weights) > 2 * _PILOT[0] * _PILOT[1]:
+            pilot = em.winner(self._open(self._race(*_excerpt(columns, weights, firsts)), key))
+            runs = race.finish(take(race.enter(race.from_model(pilot.best)), None))
+        else:
+            runs = self._open(race, key)
+        if self.method == "joint":
+            race = replace(race, step=self.step)
+            runs = race.finish(lax.map(race.resume, runs))
+        won = em.winner(runs)
+        order = jnp.argsort(-(race._filled(won.shares) * weights[None]).sum(1))
+        logs = won.best.log_weights[:, order]
+        model = HMM._new(
+            _log_initial=logs[0],
+            _log_transition=logs[1:][order],
+            emissions=take(won.best.components, order),
+        )
+        return model, won.best_value, won.status, won.history
+
+    def _race(self, columns: Sequence[Array], weights: Array, firsts: Array) -> _Race:
+        rows = components.measure(self.families, columns, weights)
+        if self.num_states == 1:  # which cannot leave values to another, and needs no guard
+            rows = rows._replace(log_cells=jnp.full_like(rows.log_cells, -jnp.inf))
+        step = replace(self.step, method="ifm")
+        return _Race(step, rows, self.num_states, self.max_steps, self.tolerance, firsts)
+
+    def _open(self, race: _Race, key: Array) -> em.Run:
+        """Race from well-spread starts."""
+        rows, size = race.rows, self.num_states
+        count = self.num_starts if size > 1 else 1
+        shares = starts.partitions(key, self.families, rows.columns, rows.weights, size, count)
+        return race.finish(lax.map(lambda part: race.enter(race.from_partition(part)), shares))
+
+
+def _excerpt(columns: Sequence[Array], weights: Array, firsts: Array) -> tuple[Any, Array, Array]:
+    """Short sequences, spread evenly over the steps that were seen."""
+    count, length = _PILOT
+    seen = jnp.cumsum(weights > 0)
+    begins = jnp.searchsorted(seen, 1 + (jnp.arange(count) / count * seen[-1]).astype(seen.dtype))
+    index = (jnp.minimum(begins, len(weights) - length)[:, None] + jnp.arange(length)[None]).ravel()
+    cuts = firsts[index] | (jnp.arange(count * length) % length == 0)
+    return tuple(x[index] for x in columns), weights[index] / weights[index].sum(), cuts
+
+
+def fit_hmm(
+    key: Array,
+    data: ArrayLike,
+    marginals: Any,
+    num_states: int,
+    *,
+    method: str = "ifm",
+    dependence: str = "standard",
+    origin: Any = "mean",
+    num_starts: int = 10,
+    max_steps: int = 500,
+    tolerance: float = 1e-7,
+) -> FitResult:
+    """Fit an `HMM` with TWCM emissions by EM. It works inside `jit` and `vmap`.
+
+    The most visited state comes first. No probability of the chain is estimated below
+    1 / (K (n + 1)), where n counts the sequences for `initial`, and the moves for `transition`.
+
+    Args:
+        key: a JAX random key, for the starts. Every data set of a batch uses the same one.
+        data: shape (..., length, 3), at equal steps of time. A row that holds NaN is missing.
+            Leading axes are independent fits. A list of sequences of any lengths, or a `Dataset`
+            with groups, shares one model.
+        marginals, dependence, origin: as in `fit`. Each state has its own hub.
+        method, num_starts, max_steps, tolerance: as in `fit_mixture`, and so are the result's
+            `history` and the guard against collapse.
+
+    Raises:
+        ValueError: as `fit` does.
+    """
+    step = Step.parse(marginals, dependence, origin, method)
+    require_angles(data, step.families)
+    estimator = _HiddenMarkovEM(
+        step,
+        require_count(num_states, "num_states"),
+        require_count(num_starts, "num_starts"),
+        require_count(max_steps, "max_steps"),
+        require_tolerance(tolerance),
+    )
+    copies = estimator.num_states * estimator.num_starts
+    return run_series(estimator, *prepare_series(data, (3,)), require_key(key), copies=copies)

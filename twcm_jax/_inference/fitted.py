@@ -1,0 +1,159 @@
+"""A fit beside its data: the checks and the batching that every measure of error shares."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from twcm_jax._copulas.sine_skewed.skewed import SineSkewed
+from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
+from twcm_jax._core import arrays
+from twcm_jax._core.arrays import ArrayLike, Shape, is_concrete
+from twcm_jax._core.module import by_kind
+from twcm_jax._core.status import Status
+from twcm_jax._fitting.engine import screening
+from twcm_jax._fitting.engine.batch import map_batch
+from twcm_jax._fitting.engine.inputs import Inputs, prepare
+from twcm_jax._fitting.engine.result import FitResult
+from twcm_jax._inference.parameters import dependence_of
+from twcm_jax._inference.uncertainty import NOTES, Note, Uncertainty
+from twcm_jax._marginals.marginal import Marginal
+from twcm_jax._models.mixture import Mixture
+from twcm_jax._models.series.process import Process
+from twcm_jax._models.twcm import TWCM
+
+
+def check(result: FitResult, data: ArrayLike, weights: ArrayLike | None, level: Any) -> Inputs:
+    """Raise unless errors can be found for this kind of fit, and the shapes are those it had."""
+    if not isinstance(result, FitResult):
+        raise ValueError(
+            f"result must be the result of a fit, such as twcm_jax.fit; got {type(result).__name__}"
+        )
+    model, kind = result.model, type(result.model).__name__
+    if isinstance(model, Process):
+        raise ValueError(
+            f"errors are not available for an {kind}, whose likelihood is no sum over rows; refit "
+            "series drawn from result.model instead"
+        )
+    if not isinstance(model, Marginal | TWCM | Mixture | SineSkewed):
+        raise ValueError(
+            f"errors are not available for an {kind}: many coefficients give the same density"
+        )
+    families = result._estimator.families
+    bare = dependence_of(model) is None and not any(family.parameters for family in families)
+    if bare and not isinstance(model, SineSkewed) and getattr(model, "num_components", 1) == 1:
+        raise ValueError("this fit has no named parameter to give errors for")
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must be a number between 0 and 1, such as 0.95; got {level!r}")
+    if isinstance(model, Marginal):
+        data = arrays.as_numbers(data, "data")[..., None]
+    inputs = prepare(data, weights, len(families))
+    if inputs.batch_shape != result.batch_shape:
+        raise ValueError(
+            f"{NOTES[Note.OTHER_DATA]}: their batch shape is {inputs.batch_shape}, and the fit's "
+            f"{result.batch_shape}"
+        )
+    return inputs
+
+
+def complete(errors: Uncertainty, level: float) -> Uncertainty:
+    """Raise for one concrete fit that was given the wrong data, and record the level."""
+    alone = not errors.batch_shape and is_concrete(errors)
+    if alone and Note.OTHER_DATA in np.asarray(errors._notes):
+        raise ValueError(f"{NOTES[Note.OTHER_DATA]}: they do not give the fit's log-likelihood")
+    return errors._replace(level=float(level))
+
+
+class Fitted(NamedTuple):
+    """One model, and its screened rows."""
+
+    model: Any
+    names: tuple[str, ...] | None
+    columns: Sequence[Array]
+    weights: Array  # they sum to 1
+    shares: Array  # (K, n): each component's responsibilities, with K = 1 if it is no mixture
+    angles: Array  # (K, d, n): the coordinates whose differences have the means φ
+    total: Array
+    status: Array
+    note: Array  # a fault that voids every error
+
+
+def was_fitted_to(result: FitResult, value: Array, total: Array) -> Array:
+    """Whether data with this mean log-likelihood and total weight are those of the fit."""
+    slack = 1e-6 if result.model.dtype == value.dtype == np.float64 else 5e-4
+    gap = abs(value - result.log_likelihood / result.num_obs)
+    return (gap < slack * (1 + abs(value))) & (abs(total / result.num_obs - 1) < slack)
+
+
+def pair_up(result: FitResult, data: Array, weights: Array) -> Fitted:
+    estimator, model = result._estimator, result.model._astype(data.dtype)
+    rows = screening.screen(estimator.families, estimator.num_params, data, weights)
+    log_density, shares, angles = _evaluate(model, rows.columns)
+    value = (rows.weights * log_density).sum()
+    same = was_fitted_to(result, value, rows.total)
+    note = jnp.select(
+        [result.status != Status.CONVERGED, ~same, rows.total <= estimator.num_params],
+        [int(Note.NOT_CONVERGED), int(Note.OTHER_DATA), int(Note.LITTLE_WEIGHT)],
+    )
+    return Fitted(
+        model,
+        result.columns,
+        rows.columns,
+        rows.weights,
+        shares,
+        angles,
+        rows.total,
+        result.status,
+        note,
+    )
+
+
+def _evaluate(model: Any, x: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Each row's log-density, and the `shares` and `angles` of `Fitted`."""
+    if isinstance(model, Mixture):
+        each, _, angles = jax.vmap(lambda part: _evaluate(part, x))(model.components)
+        terms = model.log_weights[:, None] + each
+        return jax.nn.logsumexp(terms, 0), jax.nn.softmax(terms, 0), angles[:, 0]
+    if isinstance(model, Marginal):
+        value, v = model._log_prob(x[0]), x
+    elif isinstance(model, SineSkewed):
+        value, v = model._log_density(x), model.copula._reflect(x)
+    else:
+        found = by_kind(lambda m, *at: m._evaluate(*at), model.marginals, x, model._origins)
+        margins, v = zip(*found, strict=True)
+        value = sum(margins, model.copula._log_ratio(v))
+        if isinstance(model.copula, SineSkewed):
+            v = model.copula._unflatten(v)[0]
+        elif isinstance(model.copula, TWCC):
+            v = model.copula._reflect(v)
+    return value, jnp.ones_like(value)[None], jnp.stack(list(v))[None]
+
+
+@dataclass(frozen=True)
+class _OnLeaves:
+    function: Callable[..., Any]
+    structure: Any
+
+    def __call__(self, *leaves: Array) -> Any:
+        return self.function(*jax.tree.unflatten(self.structure, leaves))
+
+
+def map_trees(
+    function: Callable[..., Any], args: Sequence[tuple[Any, int]], shape: Shape, rows: int
+) -> Any:
+    """`map_batch` over pytrees, each given with its number of batch axes."""
+    leaves, structure = jax.tree.flatten([tree for tree, _ in args])
+    ranks = [leaf.ndim - batch for tree, batch in args for leaf in jax.tree.leaves(tree)]
+    return map_batch(_OnLeaves(function, structure), leaves, ranks, shape, rows)
+
+
+def arguments(result: FitResult, inputs: Inputs) -> list[tuple[Any, int]]:
+    """The arguments of `pair_up`, as `map_trees` takes them."""
+    data, weights = inputs.data, inputs.weights
+    fit = result._replace(history=None)
+    return [(fit, len(inputs.batch_shape)), (data, data.ndim - 2), (weights, weights.ndim - 1)]

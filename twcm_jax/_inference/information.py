@@ -1,0 +1,169 @@
+"""Standard errors from the observed information, and from its sandwich form for IFM."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from twcm_jax._copulas.sine_skewed.skewed import SineSkewed
+from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._core.module import by_kind
+from twcm_jax._core.rows import sum_blocks
+from twcm_jax._fitting.engine.result import FitResult
+from twcm_jax._inference import fitted, intervals
+from twcm_jax._inference.fitted import Fitted
+from twcm_jax._inference.parameters import parameters
+from twcm_jax._inference.uncertainty import Note, Uncertainty
+from twcm_jax._marginals.marginal import Marginal, is_nonparametric
+from twcm_jax._models.mixture import Mixture
+from twcm_jax._models.twcm import TWCM
+from twcm_jax._numerics.precision import by_precision
+
+
+def standard_errors(
+    result: FitResult, data: ArrayLike, *, weights: ArrayLike | None = None, level: float = 0.95
+) -> Uncertainty:
+    """Standard errors and intervals for a fit, if its rows are independent.
+
+    They come from the observed information, or for IFM from its sandwich form, which allows for the
+    marginals having been fitted first. Where they do not hold they are NaN, with a note.
+
+    Args:
+        result: from `fit`, `fit_marginal`, `fit_mixture`, `fit_sine_skewed` or `fit_mwcc`; it may
+            be a batch.
+        data, weights: those that were fitted. A row of weight 2 counts as two rows.
+        level: the intervals' coverage.
+
+    Raises:
+        ValueError: for another kind of fit, a bad shape or option, and for other data than one
+            concrete fit was given.
+    """
+    inputs = fitted.check(result, data, weights, level)
+    if is_nonparametric(result.model):
+        raise ValueError(
+            "the information matrix misses the noise of a nonparametric marginal; use bootstrap"
+        )
+    args = [*fitted.arguments(result, inputs), (np.asarray(level, inputs.data.dtype), 0)]
+    rows = inputs.data.shape[-2] * result._estimator.num_params
+    return fitted.complete(fitted.map_trees(_one, args, inputs.batch_shape, rows), level)
+
+
+def _one(result: FitResult, data: Array, weights: Array, level: Array) -> Uncertainty:
+    fit, staged = fitted.pair_up(result, data, weights), result.method == "ifm"
+    named, free = parameters(fit.model, fit.names), fit.model._to_free()
+    slopes = jax.jacfwd(lambda free: parameters(fit.model._with_free(free), None).values)(free)
+    covariance, regular = _covariance(fit, free, staged)
+    variance = (jnp.matmul(slopes, covariance, precision="highest") * slopes).sum(1)
+    # One part on an edge upsets the errors of every part that is fitted with it.
+    note = jnp.select([named.on_edge.any(), ~regular], [int(Note.EDGE), int(Note.SINGULAR)])
+    spread = intervals.normal_intervals(named, jnp.sqrt(variance), level)
+    return intervals.finish(
+        fit, named, spread, note, level, "sandwich" if staged else "information"
+    )
+
+
+def _expansion(model: Any, x: Sequence[Array], staged: bool) -> Any:
+    """Each marginal's log-density and copula coordinate, with two derivatives in its parameters.
+
+    The marginals' formulas are most of the code. Everything later sees only these Taylor terms, so
+    they are compiled once for each family rather than once for each use.
+    """
+    if isinstance(model, Mixture):
+        return jax.vmap(lambda part: _expansion(part, x, staged))(model.components)
+
+    def expand(marginal: Marginal, x: Array, origin: Array | None) -> tuple[Any, ...]:
+        def values(free: Array) -> tuple[Any, Any]:
+            found = marginal._with_free(free)._evaluate(x, origin)
+            return found, found
+
+        def slopes(free: Array) -> tuple[Any, Any]:
+            first, value = jax.jacfwd(values, has_aux=True)(free)
+            # No stage of IFM needs the coordinate's second derivative.
+            return (first[0], None if staged else first[1]), (value, first)
+
+        second, (value, first) = jax.jacfwd(slopes, has_aux=True)(marginal._to_free())
+        return tuple(zip(value, first, second, strict=True))
+
+    if isinstance(model, TWCM):
+        return jax.lax.optimization_barrier(by_kind(expand, model.marginals, x, model._origins))
+    return None
+
+
+def _taylor(step: Array, value: Array, first: Array, second: Array | None) -> Array:
+    if second is not None:
+        first += jnp.matmul(second, step, precision="highest") / 2
+    return value + jnp.matmul(first, step, precision="highest")
+
+
+def _objective(
+    model: Any, expansion: Any, x: Sequence[Array], step: Array, held: Array | None
+) -> Array:
+    """Each row's term of what the fit maximised, a small `step` away from the estimate.
+
+    What one stage of IFM takes as given is evaluated at the step `held`: the copula's coordinates,
+    and a mixture's responsibilities. A joint fit holds nothing, and this is its log-density.
+    """
+    if isinstance(model, Marginal):
+        return model._with_free(model._to_free() + step)._log_prob(x[0])
+    if isinstance(model, SineSkewed):
+        return model._with_free(model._to_free() + step)._log_density(x)
+    if isinstance(model, Mixture):
+        count, weights = model.num_components, model.log_weights
+
+        def terms(step: Array, held: Array | None) -> Array:
+            steps = jax.tree.map(
+                lambda v: v[count - 1 :].reshape(count, (v.size + 1) // count - 1), (step, held)
+            )
+            each = jax.vmap(_objective, (0, 0, None, 0, 0))(model.components, expansion, x, *steps)
+            return jax.nn.log_softmax(weights + jnp.pad(step[: count - 1], (1, 0)))[:, None] + each
+
+        if held is None:
+            return jax.nn.logsumexp(terms(step, None), 0)
+        given, own = jax.vmap(terms, (0, None))(jnp.stack([held, step]), held)
+        return (jax.nn.softmax(given, 0) * own).sum(0)
+    ends = np.cumsum([len(marginal.parameters) for marginal in model.marginals])
+    *steps, own = jnp.split(step, ends)
+    margins = (_taylor(v, *part[0]) for v, part in zip(steps, expansion, strict=True))
+    helds = steps if held is None else jnp.split(held, ends)[:-1]
+    u = [_taylor(v, *part[1]) for v, part in zip(helds, expansion, strict=True)]
+    return sum(margins, model.copula._with_free(model.copula._to_free() + own)._log_ratio(u))
+
+
+def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
+    """The covariance of the free parameters, and whether it can be trusted.
+
+    With A minus the slope of the mean score, and B the scores' covariance, it is A⁻¹ / n, or
+    A⁻¹ B A⁻ᵀ / n for a fit in stages.
+    """
+    zero = jnp.zeros_like(free)
+
+    def block(x: Sequence[Array], weights: Array) -> tuple[Array, Array]:
+        expansion = _expansion(fit.model, x, staged)
+
+        def total(step: Array, held: Array | None = None) -> tuple[Array, Array]:
+            terms = _objective(fit.model, expansion, x, step, held)
+            return (weights * terms).sum(), terms
+
+        # Moving the step alone gives the rows' scores. Moving both gives the mean score's slope.
+        slopes, scores = jax.jacfwd(lambda both: jax.grad(total, has_aux=True)(*both))(
+            jnp.stack([zero, zero] if staged else [zero])
+        )
+        scores = scores[:, 0]
+        return -slopes.sum(1), jnp.matmul(scores.T, weights[:, None] * scores, precision="highest")
+
+    slope, scatter = sum_blocks(block, fit.columns, fit.weights)
+    # A unit diagonal frees the test for singularity from the parameters' units.
+    scale = jax.lax.rsqrt(jnp.diag(slope))
+    scale = jnp.outer(scale, scale)
+    finite = jnp.isfinite(slope * scale).all()
+    slope = jnp.where(finite, slope * scale, jnp.eye(len(free), dtype=free.dtype))
+    inverse = jnp.linalg.inv(slope)
+    if staged:
+        smallest = jnp.linalg.svdvals(slope)[-1] * jnp.linalg.slogdet(slope).sign
+        inverse = jnp.linalg.multi_dot([inverse, scatter * scale, inverse.T], precision="highest")
+    else:
+        smallest = jnp.linalg.eigvalsh(slope)[0]
+    return inverse * scale / fit.total, finite & (smallest > by_precision(free, 1e-4, 1e-7))

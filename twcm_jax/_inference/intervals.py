@@ -1,0 +1,177 @@
+"""Intervals, with corrections for the places where a normal law or a bootstrap fails."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from twcm_jax._inference.fitted import Fitted
+from twcm_jax._inference.parameters import ANGLES, Parameters, dependence_of, kind_of
+from twcm_jax._inference.resampling import variance_of_mean
+from twcm_jax._inference.uncertainty import Note, Uncertainty
+from twcm_jax._numerics.circle import PI, unit, wrap
+
+_BOUNDS = {
+    "unit": (0, 1),
+    "half": (0, 0.5),
+    "weight": (0, 1),
+    "modulus": (0, 1),
+    "phi": (-1, 1),
+    "skewness": (-1, 1),
+    "hidden_skewness": (-1, 1),
+}
+# These are the length of a vector in the plane, whose direction is another parameter.
+_LENGTHS = ("non_negative", "unit", "half", "modulus")
+# An estimate is clear of 0 at this many standard errors.
+_CLEAR = 5
+
+
+class Spread(NamedTuple):
+    error: Array
+    lower: Array
+    upper: Array
+
+
+def _on_line(level: Array) -> Array:
+    """The radius that holds this share of a standard normal; in the plane, for the next."""
+    return -ndtri((1 - level) / 2)
+
+
+def _in_plane(level: Array) -> Array:
+    return jnp.sqrt(-2 * jnp.log1p(-level))
+
+
+def _cone(sine: Array) -> Array:
+    """The half-angle under which a disk is seen, given its radius over its distance."""
+    return jnp.where(sine >= 1, PI, jnp.arcsin(jnp.minimum(sine, 1)))
+
+
+def normal_intervals(named: Parameters, error: Array, level: Array) -> Spread:
+    """Intervals that are symmetric on a scale, log or logit, that keeps each parameter in range."""
+    x, half = named.values, _on_line(level) * error
+    low, high = np.array([_BOUNDS.get(kind, (0, np.inf)) for kind in named.kinds], x.dtype).T
+    # Near 0 the log of a length is far from normal.
+    short = named.of_kind(*_LENGTHS) & (x < jnp.minimum(_CLEAR * error, 1))
+
+    def end(sign: int) -> Array:
+        odds = jnp.log((x - low) / (high - x)) + sign * half * (1 / (x - low) + 1 / (high - x))
+        choices = [
+            (named.of_kind(*ANGLES), x + sign * _cone(half)),
+            (named.of_kind("real"), x + sign * half),
+            (short, jnp.clip(x + sign * half, low, high)),
+            (named.of_kind(*_BOUNDS), low + (high - low) * jax.nn.sigmoid(odds)),
+        ]
+        cases, ends = map(list, zip(*choices, strict=True))
+        return jnp.select(cases, ends, x * jnp.exp(sign * half / x))
+
+    return Spread(error, jnp.minimum(end(-1), end(1)), jnp.maximum(end(-1), end(1)))
+
+
+def finish(
+    fit: Fitted,
+    named: Parameters,
+    spread: Spread,
+    notes: Array,
+    level: Array,
+    method: str,
+    block_length: int | None = None,
+) -> Uncertainty:
+    """Correct the figures that can be, and blank or flag the rest."""
+    x, is_angle = named.values, named.of_kind(*ANGLES)
+    # An estimated length is never 0, so its interval would never hold 0 without help.
+    null = named.of_kind(*_LENGTHS) & (x < jnp.minimum(_in_plane(level) * spread.error, 1))
+    spread = spread._replace(lower=jnp.where(null, 0, spread.lower))
+    own = jnp.zeros_like(x, jnp.int32)
+    if dependence_of(fit.model) is not None:
+        spread, own = _allow_any_hub(fit, named, spread, level, method, block_length)
+    error, lower, upper = spread
+    lost = is_angle & ((_on_line(level) * error >= 1) | (upper - lower > 1.99 * PI))
+    lower, upper = jnp.where(lost, x - PI, lower), jnp.where(lost, x + PI, upper)
+    own = jnp.where(lost, int(Note.WHOLE_CIRCLE), own)
+    own = jnp.where((own <= Note.WIDENED) & ~jnp.isfinite(error), int(Note.SINGULAR), own)
+    notes = jnp.maximum(jnp.maximum(notes, own), fit.note).astype(jnp.int32)
+    # The spread of resampled ρ is a fact, and the paper reports it, so it stays with its warning.
+    void = (notes >= Note.EDGE) | ((notes == Note.UNSTABLE) & (method != "bootstrap"))
+    return Uncertainty._new(
+        estimate=x,
+        standard_error=jnp.where(void | lost, jnp.nan, error),
+        lower=jnp.where(void, jnp.nan, lower),
+        upper=jnp.where(void, jnp.nan, upper),
+        _notes=notes,
+        _status=fit.status,
+        names=named.names,
+        is_angle=tuple(is_angle.tolist()),
+        method=method,
+        block_length=block_length,
+        **dict.fromkeys(
+            ("level", "hub_shares", "sign_shares", "num_failed", "models", "num_resamples")
+        ),
+    )
+
+
+def _allow_any_hub(
+    fit: Fitted,
+    named: Parameters,
+    spread: Spread,
+    level: Array,
+    method: str,
+    block_length: int | None,
+) -> tuple[Spread, Array]:
+    """Widen the intervals of weak pairs, if there are two or more.
+
+    The hubs' charts cross where two φ are 0. Near there the fit may take the wrong hub, and hold a
+    pair to a tiny product with a tiny error. The mean of e^{i(vⱼ - vᵢ)} estimates φ under any hub,
+    so its interval is joined to the model's. Fitting the marginals adds no noise to it near φ = 0.
+    """
+    kind = kind_of(dependence_of(fit.model))
+    means, noise = _pair_means(fit, block_length)
+    noise = noise.max(-1) if kind == "rotated" else noise[..., 0]
+
+    def places(*kinds: str) -> np.ndarray:
+        return np.flatnonzero(named.of_kind(*kinds)).reshape(len(means), -1)
+
+    x, (error, lower, upper), phi = named.values, spread, places("phi", "modulus")
+    noise = jnp.fmax(noise, error[phi])
+    weak = abs(x[phi]) < _CLEAR * noise
+    weak &= weak.sum(1, keepdims=True) > 1
+    # The signs were chosen as the better of two, and a rotated φ errs in two directions.
+    each = level if kind == "standard" else jnp.sqrt(level)
+    radius = noise * (_in_plane(each) if kind == "rotated" else _on_line(each))
+    notes = jnp.zeros_like(x, jnp.int32)
+
+    def join(at: np.ndarray, centre: Array, half: Array, least: Any, most: Any) -> None:
+        nonlocal lower, upper, notes
+        lower = lower.at[at].min(jnp.where(weak, jnp.maximum(centre - half, least), jnp.inf))
+        upper = upper.at[at].max(jnp.where(weak, jnp.minimum(centre + half, most), -jnp.inf))
+        notes = notes.at[at].set(weak.astype(jnp.int32) * int(Note.WIDENED))
+
+    if kind == "rotated":
+        size, at = jnp.hypot(means[..., 0], means[..., 1]), places("phase")
+        turn = wrap(jnp.arctan2(means[..., 1], means[..., 0]) - x[at])
+        join(phi, size, radius, 0, 1)
+        join(at, x[at] + jnp.where(radius < size, turn, 0), _cone(radius / size), -jnp.inf, jnp.inf)
+        if method != "bootstrap":
+            error = error.at[at].max(jnp.where(weak, noise / size, 0))
+    else:
+        join(phi, means[..., 0], radius, -1, 1)
+    if method != "bootstrap":
+        error = error.at[phi].max(jnp.where(weak, noise, 0))
+    unstable = weak.any(1, keepdims=True).astype(jnp.int32) * int(Note.UNSTABLE)
+    return Spread(error, lower, upper), notes.at[places("rho", "hidden_skewness")].set(unstable)
+
+
+def _pair_means(fit: Fitted, block_length: int | None) -> tuple[Array, Array]:
+    """The mean cosine and sine of each pair's difference, and their standard errors. Both have
+    shape (components, pairs, 2).
+    """
+    shares, v = fit.shares, fit.angles
+    first, second = np.triu_indices(v.shape[1], 1)
+    points = jnp.stack(unit(v[:, second] - v[:, first]), 2)
+    weights = fit.weights[None, None, None]
+    shares = shares[:, None, None] / (shares[:, None, None] * weights).sum(-1, keepdims=True)
+    means = (shares * weights * points).sum(-1)
+    pulls = shares * (points - means[..., None])
+    return means, jnp.sqrt(variance_of_mean(pulls, fit.weights, fit.total, block_length))

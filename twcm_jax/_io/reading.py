@@ -1,0 +1,221 @@
+"""From a user's file to the array that the models take."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from twcm_jax._io.dataset import Dataset
+from twcm_jax._io.formats.dispatch import FilePath, naming, read_table
+from twcm_jax._io.tables import names
+from twcm_jax._io.tables.angles import find_circular, find_units, missing_codes
+from twcm_jax._io.tables.choice import candidates, default_columns
+from twcm_jax._io.tables.table import Column, Table, names_of
+
+Names = str | Sequence[str]
+_UNITS = {"degrees": "degrees", "deg": "degrees", "radians": "radians", "rad": "radians"}
+
+
+def read(
+    path: FilePath,
+    columns: Names | None = None,
+    *,
+    units: str | None = None,
+    angles: Names | Sequence[bool] | None = None,
+    by: Names | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    header: int | bool | None = None,
+    sheet: str | None = None,
+    topology: FilePath | None = None,
+) -> Dataset:
+    """Read a table, a buoy file, a simulation's output, a structure or a trajectory.
+
+    What the file and the options leave open is inferred only on strong evidence, and is then
+    recorded in the result's ``notes``. Incomplete rows are dropped, and counted in ``dropped``.
+
+    Args:
+        path: The file, which may be compressed with gzip, bzip2 or xz.
+        columns: Any number of names, as a sequence or one string with commas. A string of digits
+            is a position, counted from 1. By default, the three that the file is evidently about.
+        units: "degrees" or "radians", for angles whose unit the file does not state.
+        angles: The names of the columns that are angles, or one bool for each column read.
+        by: The columns whose labels divide the rows into groups.
+        encoding: The encoding of text that has no byte-order mark, such as "cp1251".
+        decimal: The decimal mark, "." or ",".
+        header: The header's line, counted from 1; True for the first row; False for none.
+        sheet: The name of the sheet to read in an Excel workbook.
+        topology: The file that names a trajectory's atoms.
+
+    Raises:
+        ValueError: If the file is damaged, too large or ambiguous. The message is one line.
+        OSError: If the file cannot be opened.
+        ImportError: If the format needs an extra that is not installed.
+    """
+    table = read_table(
+        path, encoding=encoding, decimal=decimal, header=header, sheet=sheet, topology=topology
+    )
+    with naming(path):
+        return select(table, columns, units=units, angles=angles, by=by)
+
+
+def select(
+    table: Table,
+    columns: Names | None = None,
+    *,
+    units: str | None = None,
+    angles: Names | Sequence[bool] | None = None,
+    by: Names | None = None,
+) -> Dataset:
+    """Choose and convert columns of a table. The options are those of ``read``."""
+    if units is not None:
+        if str(units).lower() not in _UNITS:
+            raise ValueError(f"units must be degrees or radians, not {units!r}")
+        units = _UNITS[units.lower()]
+    notes: list[str] = []
+    keys = [] if by is None else find_columns(table, by, "by")
+    chosen, circular = _choose(table, columns, angles, keys, notes)
+    numbers, labels, keep, dropped = _complete_rows(table, chosen, keys, notes)
+
+    # A value is evidence of its column's kind even if its row is incomplete.
+    finite = {column: x[np.isfinite(x)] for column, x in numbers.items()}
+    if circular is None:
+        circular = find_circular(finite, units, notes)
+    units_of = find_units({c: finite[c] for c in chosen if c in circular}, units, notes)
+    values = np.column_stack(
+        [
+            np.radians(x[keep]) if units_of.get(c) == "degrees" else x[keep]
+            for c, x in numbers.items()
+        ]
+    )
+    file_units = next(iter(units_of.values()), None)
+    if len(set(units_of.values())) > 1:
+        notes.append(f"The angles differ in units; {file_units} are recorded as the file's.")
+    bearings = [c for c in units_of if not c.compass and names.is_bearing(c.name)]
+    if bearings:
+        notes.append(f"Taken as compass bearings, from the name: {names_of(bearings)}.")
+
+    groups, group_index = _group(labels, keep, notes) if keys else ((), None)
+    return Dataset(
+        values=values,
+        columns=_distinct_names(table, chosen),
+        circular=tuple(column in units_of for column in chosen),
+        units=file_units,
+        compass=tuple(c in bearings or (c.compass and c in units_of) for c in chosen),
+        rows=table.rows[keep],
+        dropped=dropped,
+        notes=(*table.notes, *notes),
+        by=_distinct_names(table, keys),
+        groups=groups,
+        group_index=group_index,
+    )
+
+
+def find_columns(table: Table, wanted: Sequence[object], option: str) -> list[Column]:
+    if isinstance(wanted, str):
+        whole = any(column.name == wanted for column in table.columns)
+        wanted = [wanted] if whole else [name for name in wanted.split(",") if name.strip()]
+    if not np.iterable(wanted) or not all(isinstance(name, str) for name in wanted):
+        # A Python user would count from 0, and the command line counts from 1.
+        raise ValueError(f"{option} takes names, or positions from 1 as strings: '2,3,4'")
+    found = [table.find(str(name)) for name in wanted]
+    if twice := [column for column, count in Counter(found).items() if count > 1]:
+        raise ValueError(f"the {option} option names {names_of(twice)} more than once")
+    return found
+
+
+def _choose(
+    table: Table,
+    columns: Names | None,
+    angles: Names | Sequence[bool] | None,
+    keys: list[Column],
+    notes: list[str],
+) -> tuple[list[Column], list[Column] | None]:
+    """The columns to read, and those that the user says are angles."""
+    if isinstance(angles, bool):
+        raise ValueError("angles takes names, or one bool for each column")
+    flags = angles is not None and {type(flag) for flag in angles} in ({bool}, {np.bool_})
+    circular = None if angles is None or flags else find_columns(table, angles, "angles")
+    if columns is not None:
+        chosen = find_columns(table, columns, "columns")
+        if not chosen:
+            raise ValueError("the columns option names no column")
+    elif circular is not None and len(circular) == 3:
+        chosen = sorted(circular, key=table.columns.index)
+    else:
+        chosen = default_columns(table, keys, notes)
+    if angles is not None and flags:
+        if len(angles) != len(chosen):
+            raise ValueError(f"angles has {len(angles)} entries for the columns {names_of(chosen)}")
+        circular = [column for column, flag in zip(chosen, angles, strict=True) if flag]
+    if columns is None and (unread := [c for c in circular or () if c not in chosen]):
+        raise ValueError(
+            f"the angles option names {names_of(unread)}, but the columns read would be "
+            f"{names_of(chosen)}; set the columns option too"
+        )
+    return chosen, circular
+
+
+def _complete_rows(
+    table: Table, chosen: list[Column], keys: list[Column], notes: list[str]
+) -> tuple[dict[Column, np.ndarray], list[np.ndarray], np.ndarray, Counter[str]]:
+    """The columns' numbers, the groups' labels, a mask of complete rows, and why others are not."""
+    keep = np.ones(len(table.rows), bool)
+    dropped = table.dropped.copy()
+
+    def drop(mask: np.ndarray, reason: str) -> None:
+        if count := int(np.count_nonzero(mask & keep)):
+            dropped[reason] += count
+            keep[mask] = False
+
+    numbers = {}
+    for column in chosen:
+        x, text = table.numbers(column)
+        if text.any():
+            first = int(text.argmax())
+            example = f"{column.labels()[first][:40]!r} on line {table.rows[first]}"
+            if text.sum() > np.isfinite(x).sum():
+                raise ValueError(f"the column {column.name} holds text, such as {example}")
+            notes.append(f"The first cell of {column.name} that is not a number is {example}.")
+        if (coded := missing_codes(column, x)).any():
+            codes = " and ".join(f"{code:g}" for code in np.unique(x[coded]))
+            notes.append(f"In {column.name}, {codes} was taken to mean a missing value.")
+            x[coded] = np.nan
+        if not column.gaps and not np.isfinite(x).any():
+            usable = [c for c in candidates(table) if np.isfinite(table.numbers(c)[0]).any()]
+            raise ValueError(
+                f"every value of {column.name} is missing"
+                + (f"; set the columns option, from {names_of(usable)}" if usable else "")
+            )
+        for reason, mask in column.gaps.items():
+            drop(mask, reason)
+        drop(text, f"{column.name} is not a number")
+        drop(np.isinf(x), f"{column.name} is infinite")
+        drop(np.isnan(x), f"{column.name} is missing")
+        numbers[column] = x
+    labels = [column.labels() for column in keys]
+    for column, cells in zip(keys, labels, strict=True):
+        drop(cells == "", f"{column.name} is missing")
+    if not keep.any():
+        reasons = ", ".join(f"{reason}: {count}" for reason, count in dropped.items())
+        raise ValueError(f"no row is complete in {names_of(chosen)} ({reasons})")
+    return numbers, labels, keep, dropped
+
+
+def _group(
+    labels: list[np.ndarray], keep: np.ndarray, notes: list[str]
+) -> tuple[tuple[tuple[str, ...], ...], np.ndarray]:
+    seen: dict[tuple[str, ...], int] = {}
+    kept = zip(*(cells[keep] for cells in labels), strict=True)
+    index = np.fromiter((seen.setdefault(label, len(seen)) for label in kept), np.int64)
+    lost = set(zip(*(cells[~keep] for cells in labels), strict=True)) - seen.keys()
+    if count := sum(map(all, lost)):
+        notes.append(f"{count} group(s) have no complete row and were left out.")
+    return tuple(seen), index
+
+
+def _distinct_names(table: Table, columns: list[Column]) -> tuple[str, ...]:
+    counts = Counter(column.name for column in columns)
+    return tuple(
+        c.name if counts[c.name] == 1 else f"{c.name}_{table.columns.index(c) + 1}" for c in columns
+    )

@@ -1,0 +1,98 @@
+"""Saving a model as JSON, and loading it."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from twcm_jax._core.arrays import is_concrete
+from twcm_jax._io.atomic import atomic_write
+from twcm_jax._io.saved import model_schema
+from twcm_jax._io.saved.model_node import Node
+from twcm_jax._io.source import read_bytes
+
+FORMAT = "twcm_jax model"
+VERSION = 1
+
+
+def save(
+    model: Any, path: str | os.PathLike[str], *, metadata: Mapping[str, Any] | None = None
+) -> None:
+    """Write any model, or a batch of them, as JSON. The file is either complete or untouched.
+
+    Args:
+        metadata: plain JSON values to keep beside the model, under the file's key "metadata".
+    """
+    if not is_concrete(model):
+        raise ValueError("a model cannot be saved inside jit, or while other processes hold it")
+    fields = model_schema.encode(model)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "summary": repr(model),
+        "batch_shape": list(model.batch_shape),
+        "model": fields,
+        "metadata": dict(metadata or {}),
+    }
+    try:
+        text = _lay_out(json.loads(json.dumps(document, allow_nan=False)))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"metadata must hold plain JSON values: {error}") from None
+    try:
+        _decode(document)
+    except ValueError as error:
+        raise ValueError(f"this model is not valid (did its fit fail?): {error}") from None
+    with atomic_write(path) as stream:
+        stream.write(text + "\n")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The model that `save` wrote. Loading runs no code from the file.
+
+    It has the dtype that it was saved in, or float32 if JAX's float64 is off.
+    """
+    return load_with_metadata(path)[0]
+
+
+def load_with_metadata(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
+    try:
+        document = json.loads(read_bytes(Path(path)))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a saved model, or is damaged: {error}") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f'{path} is not a saved model: it lacks "format": "{FORMAT}"')
+    version = document.get("version")
+    if type(version) is int and version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {VERSION} that this twcm_jax "
+            "reads; upgrade twcm_jax"
+        )
+    try:
+        if type(version) is not int or version < 1:
+            raise ValueError(f"its version is {version!r:.40}")
+        model, metadata = _decode(document)
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged or cannot be loaded: {error}") from None
+    return jax.tree.map(jnp.asarray, model), metadata
+
+
+def _decode(document: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    top = Node(document, "file", (), False)
+    batch = top.integers("batch_shape")
+    model = model_schema.decode(Node(top.get("model"), "model", batch, bool(batch)))
+    return model, top.get("metadata", dict)
+
+
+def _lay_out(value: Any, indent: str = "") -> str:
+    """JSON with a line for each field, and each array on one line."""
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        lines = [f"{inner}{json.dumps(k)}: {_lay_out(v, inner)}" for k, v in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        return "[\n" + ",\n".join(inner + _lay_out(item, inner) for item in value) + f"\n{indent}]"
+    return json.dumps(value)

@@ -1,0 +1,1 @@
+"""From named columns of cells to variables with units."""
