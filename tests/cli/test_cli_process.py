@@ -84,7 +84,7 @@ def test_bad_data_get_one_line(twcm, write):
     calm = write("phi,psi,height", [(10.5 * i, -7 * i, i % 9) for i in range(1, 20)])
     assert "lines 10, 19 " in twcm("fit", calm, "--marginals", "uniform,uniform,weibull").error
     assert "in --angles" in twcm("fit", write("a,b,c", rows)).error
-    assert "only two angles" in twcm("fit", write("phi,psi", [row[::2] for row in rows])).error
+    assert "needs three" in twcm("fit", write("phi,psi", [row[::2] for row in rows])).error
     assert "\\x1b[2J" in twcm("fit", "\x1b[2J.csv").error
 
 

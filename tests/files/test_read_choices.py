@@ -116,6 +116,38 @@ def test_any_number_of_columns(table):
     assert read(path, angles="dir4,dir1,dir2").columns == ("dir1", "dir2", "dir4")
 
 
+@pytest.mark.parametrize("d", [2, 4, 12])
+@pytest.mark.parametrize("stem", ["chi", "v"])
+def test_a_file_of_angles_alone_is_read_whole(table, d, stem):
+    values = np.random.default_rng(d).uniform(-180, 180, (d, 400))
+    path = table(",".join(["frame", *(f"{stem}{j}" for j in range(d))]), range(400), *values)
+    np.testing.assert_array_equal(read(path).values, np.radians(values.T))
+
+
+def test_angles_option_settles_the_number_of_columns(table):
+    path = table("dir1,dir2,dir3,dir4,speed", *CIRCLE, NARROW, SMALL)
+    assert read(path, angles=[True] * 4 + [False]).values.shape == (200, 5)
+    assert read(path, angles="1,2,3,4").values.shape == (200, 4)
+
+
+def test_missing_cells_can_stay(table):
+    path = table("phi,psi,chi1", [60, "", "", 70], [-45, "x", "", 80], ["", 50, "", "inf"])
+    data = read(path, missing="keep")
+    expected = np.radians([[60, -45, np.nan], [np.nan, np.nan, 50], [70, 80, np.nan]])
+    np.testing.assert_array_equal(data.values, expected)
+    np.testing.assert_array_equal(data.observed, np.isfinite(expected))
+    reasons = ["phi is missing", "psi is not a number", "chi1 is missing", "chi1 is infinite"]
+    assert pickle.loads(pickle.dumps(data)).missing == dict.fromkeys(reasons, 1)
+    path = table("n,phi,psi", [1, 2, 3], [60, "", 70], [-45, "", ""])
+    data = read(path, "phi,psi", missing="keep")
+    assert (data.rows.tolist(), data.dropped) == ([2, 4], {"nothing observed": 1})
+    assert read(path, "phi,psi").missing == {}
+    with pytest.raises(ValueError, match="every value of psi is missing"):
+        read(table("phi,psi,n", [60, 70], ["", ""], [1, 2]), "phi,psi", missing="keep")
+    with pytest.raises(ValueError, match="'drop' or 'keep'"):
+        read(path, missing="fill")
+
+
 def test_spoilt_column_is_not_replaced_by_another(table):
     text = ["bad"] * 200
     with pytest.raises(ValueError, match="phi holds text"):
@@ -183,7 +215,7 @@ def test_dataset_is_an_immutable_array(table):
 
 def test_reading_loads_no_heavy_library():
     code = (
-        "import sys, twcm_jax._files.reading;"
+        "import sys, twcm_jax._io.reading;"
         "print(sorted({'jax', 'gemmi', 'MDAnalysis', 'openpyxl'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -82,13 +82,11 @@ def test_plumed_restart_with_other_fields(load):
     assert any("line 9, as after a restart" in note for note in data.notes)
 
 
-def test_two_angles_are_told_so(load):
+def test_two_angles_need_no_options(load):
     rama = '# gmx rama\n@    title "Ramachandran Plot"\n-60 -45 ALA-2\n-70 140 GLY-3\n'
-    with pytest.raises(ValueError, match=r"only two angles \(phi, psi\)"):
-        load(rama)
-    with pytest.raises(ValueError, match=r"only two angles \(phi, psi\)"):
-        load("#! FIELDS time phi psi\n0 1.5 2.5\n")
-    data = load(rama, "phi,psi", by="residue")
+    assert load("#! FIELDS time phi psi\n0 1.5 2.5\n1 1.6 2.4\n").columns == ("phi", "psi")
+    assert load(rama).columns == ("phi", "psi")
+    data = load(rama, by="residue")
     np.testing.assert_array_equal(data.values, np.radians([[-60, -45], [-70, 140]]))
     assert data.groups == (("ALA-2",), ("GLY-3",))
 
@@ -137,5 +135,6 @@ def test_real_simulation_files():
     np.testing.assert_array_equal(read(path, "phi,psi,theta").values, np.loadtxt(path)[:, 1:4])
     with pytest.raises(ValueError, match="angles: phi, psi, theta, xi"):
         read(path)
-    with pytest.raises(ValueError, match="only two angles"):
-        read(shared_file("raw/gmx_rama_excerpt.xvg"))
+    path = shared_file("raw/gmx_rama_excerpt.xvg")
+    expected = np.loadtxt(path, comments=("#", "@"), usecols=(0, 1))
+    np.testing.assert_array_equal(read(path).values, np.radians(expected))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from twcm_jax._cli import console, estimates, figure, options, outputs, report
+from twcm_jax._cli import console, estimates, figure, file_options, options, outputs, report
 from twcm_jax._cli.choosing import Choice, choose
 from twcm_jax._cli.estimates import Row
 from twcm_jax._cli.labels import Labels
@@ -73,8 +73,11 @@ def _read(args: Namespace) -> Dataset:
         raise ValueError(f"the model needs three variables, but --columns names {count}")
     flags = [family.circular for family in families]
     angles = flags if flags and args.angles is None else args.angles
-    settings = {"units": args.units, "angles": angles, "by": args.by}
-    data = read(args.file, args.columns, **settings, **options.file_options(args))
+    keywords = file_options.read_keywords(args)
+    keywords["angles"] = angles
+    data = read(**keywords)
+    if len(data.columns) != 3:
+        raise ValueError(f"the model needs three variables, not {listing(data.columns)}")
     for name, angle, family in zip(data.columns, data.circular, families, strict=False):
         kind = f"{family.name} is {'a circular' if family.circular else 'a linear'} family"
         if angle != family.circular:

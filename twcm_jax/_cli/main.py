@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 
-from twcm_jax._cli import console, options, outputs, runtime
+from twcm_jax._cli import console, file_options, options, outputs, runtime
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -51,5 +51,5 @@ def _run(argv: Sequence[str] | None) -> int:
 
 
 def _fail(message: str, status: int = 1) -> int:
-    console.tell(f"error: {options.as_flags(message)}")
+    console.tell(f"error: {file_options.as_flags(message)}")
     return status

@@ -1,7 +1,6 @@
 """The command's options. Nothing here loads JAX."""
 
 import math
-import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
@@ -9,6 +8,7 @@ from typing import Any, NoReturn
 
 from twcm_jax import __version__
 from twcm_jax._cli import console
+from twcm_jax._cli.file_options import PATH, UNITS, add_file, add_flags
 
 KINDS = ("independent", "standard", "reflected", "rotated")
 FAMILIES = (
@@ -16,9 +16,6 @@ FAMILIES = (
     "angle; normal, log_normal, gamma, weibull or linear_nonparametric otherwise"
 )
 _MOST_COMPONENTS = 50
-_READER_OPTION = re.compile(
-    r"\bthe (columns|units|angles|by|encoding|decimal|header|sheet|topology) option\b"
-)
 
 
 class _Parser(ArgumentParser):
@@ -51,19 +48,9 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     return parser.parse_args(argv)
 
 
-def as_flags(message: str) -> str:
-    """Respell the reader's advice for someone at a command line."""
-    return _READER_OPTION.sub(r"--\1", message)
-
-
-def file_options(args: Namespace) -> dict[str, Any]:
-    """The options of `read` that say how the file is written."""
-    return {n: getattr(args, n) for n in ("encoding", "decimal", "header", "sheet", "topology")}
-
-
 def _fit(parser: ArgumentParser) -> None:
-    parser.add_argument("file", **_PATH, help="a table, buoy file, structure or trajectory")
-    _reading(parser, "the three columns, by name or by position from 1")(
+    add_file(parser, "a table, buoy file, structure or trajectory")
+    add_flags(parser, "the three columns, by name or by position from 1")(
         "--angles",
         metavar="A,B",
         type=lambda names: [] if names.lower() == "none" else names,
@@ -82,9 +69,9 @@ def _fit(parser: ArgumentParser) -> None:
     )
     add("--seed", **_SEED, help="for a mixture's starts (default: 0)")
     add = parser.add_argument_group("output").add_argument
-    add("--save", **_PATH, help="save the model, as JSON")
-    add("--plot", **_PATH, help="draw the fit, as .png, .jpg, .svg or .pdf")
-    add("-o", "--output", **_PATH, help="write the estimates as CSV")
+    add("--save", **PATH, help="save the model, as JSON")
+    add("--plot", **PATH, help="draw the fit, as .png, .jpg, .svg or .pdf")
+    add("-o", "--output", **PATH, help="write the estimates as CSV")
     add("--json", action="store_true", help="print one JSON object instead of tables")
 
 
@@ -92,50 +79,37 @@ def _sample(parser: ArgumentParser) -> None:
     add = _saved(parser)
     add("-n", "--rows", metavar="N", type=_whole(1, 10**12), default=1000, help="default: 1000")
     add("--seed", **_SEED, help="the same seed gives the same rows (default: 0)")
-    add("--units", **_UNITS, help="default: those of the data that were fitted")
-    add("-o", "--output", **_PATH, help="default: standard output")
+    add("--units", **UNITS, help="default: those of the data that were fitted")
+    add("-o", "--output", **PATH, help="default: standard output")
 
 
 def _score(parser: ArgumentParser) -> None:
     add = _saved(parser)
-    add("file", **_PATH, help="the data")
-    add("-o", "--output", **_PATH, help="write each row's log-density as CSV")
+    add_file(parser, "the data")
+    add("-o", "--output", **PATH, help="write each row's log-density as CSV")
     add("--json", action="store_true", help="print one JSON object instead of text")
-    _reading(parser, "the file's columns for the model's variables, if their names differ")
+    add_flags(parser, "the file's columns for the model's variables, if their names differ")
 
 
 def _predict(parser: ArgumentParser) -> None:
     add = _saved(parser)
-    add("file", nargs="?", **_PATH, help="rows of the other variables")
+    add_file(parser, "rows of the other variables", required=False)
     add("--target", metavar="NAME", help="the variable to predict; default: the one not given")
     add("--given", metavar="A=1,B=2", type=_given, action="extend", help="values, instead of FILE")
     add("--level", metavar="P", type=_level, default=0.95, help="of the interval (default: 0.95)")
     add("--steps", metavar="N", type=_whole(1, 10**4), help="how far to forecast an AR2 series")
-    add("-o", "--output", **_PATH, help="default: standard output")
-    _reading(parser, "the file's columns for the other variables, if their names differ")
+    add("-o", "--output", **PATH, help="default: standard output")
+    add_flags(parser, "the file's columns for the other variables, if their names differ")
 
 
 def _demo(parser: ArgumentParser) -> None:
-    parser.add_argument("--plot", **_PATH, help="draw the best fit to the helices")
+    parser.add_argument("--plot", **PATH, help="draw the best fit to the helices")
 
 
 def _saved(parser: ArgumentParser) -> Callable[..., Any]:
     add = parser.add_argument
-    add("model", type=_path, metavar="MODEL", help="from 'twcm fit --save' or twcm_jax.save")
+    add("model", type=PATH["type"], metavar="MODEL", help="from 'twcm fit --save' or twcm_jax.save")
     add("--group", metavar="LABEL", help="use only this group's model, of a fit with --by")
-    return add
-
-
-def _reading(parser: ArgumentParser, columns: str) -> Callable[..., Any]:
-    add = parser.add_argument_group("reading the file").add_argument
-    add("--columns", metavar="A,B,C", help=columns)
-    add("--by", metavar="COLUMN", help="the column, or columns, that divide the rows into groups")
-    add("--units", **_UNITS, help="of the angles, if the file does not say")
-    add("--encoding", metavar="NAME", help="of text without a byte-order mark, such as cp1251")
-    add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ','")
-    add("--header", metavar="LINE", type=_header, help="its line number, 'first' or 'none'")
-    add("--sheet", metavar="NAME", help="of an Excel workbook")
-    add("--topology", **_PATH, help="the file that names a trajectory's atoms")
     return add
 
 
@@ -200,24 +174,4 @@ def _given(text: str) -> list[tuple[str, float]]:
     return pairs
 
 
-def _header(text: str) -> int | bool:
-    if text.lower() in ("first", "none"):
-        return text.lower() == "first"
-    if not re.fullmatch("[1-9][0-9]{0,9}", text):
-        raise ArgumentTypeError(f"give a line number from 1, 'first' or 'none', not {text!r}")
-    return int(text)
-
-
-def _path(text: str) -> str:
-    if not text:
-        raise ArgumentTypeError("the file's name is empty")
-    return os.path.expanduser(text)
-
-
-def _units(text: str) -> str:
-    return {"deg": "degrees", "rad": "radians"}.get(text.lower(), text.lower())
-
-
-_PATH: dict[str, Any] = {"metavar": "FILE", "type": _path}
 _SEED: dict[str, Any] = {"metavar": "N", "type": _whole(0, 2**32 - 1), "default": 0}
-_UNITS: dict[str, Any] = {"type": _units, "choices": ("degrees", "radians")}

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from twcm_jax._cli.console import printable
+from twcm_jax._cli.file_options import input_files
 from twcm_jax._io.csv_output import write_csv
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".svg", ".pdf")
@@ -19,8 +20,8 @@ def check(args: Namespace) -> None:
     the command also uses.
     """
     used = {}
-    for name in ("model", "file", "topology"):
-        if path := getattr(args, name, None):
+    for path in (getattr(args, "model", None), *input_files(args)):
+        if path:
             os.stat(path)
             used[path] = "an input"
     for name in ("save", "plot", "output"):

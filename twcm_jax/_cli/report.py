@@ -6,7 +6,7 @@ from typing import Any
 
 from twcm_jax._cli.console import counted, table
 from twcm_jax._cli.estimates import FIGURES, Row, spell_signs
-from twcm_jax._cli.options import as_flags
+from twcm_jax._cli.file_options import as_flags
 from twcm_jax._io.dataset import Dataset
 
 Report = dict[str, Any]

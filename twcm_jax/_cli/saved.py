@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from twcm_jax._cli import options
+from twcm_jax._cli import file_options
 from twcm_jax._cli.labels import Labels, Variable
 from twcm_jax._core.module import take
 from twcm_jax._io import reading
@@ -41,7 +41,7 @@ def load(args: Namespace) -> tuple[Any, Labels]:
 
 
 def open_table(args: Namespace) -> Table:
-    return read_table(args.file, **options.file_options(args))
+    return read_table(**file_options.table_keywords(args))
 
 
 def lookup(table: Table, name: str) -> Column | None:

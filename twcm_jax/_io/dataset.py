@@ -1,7 +1,7 @@
 """The result of reading a file."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from types import MappingProxyType
 from typing import Any
 
@@ -10,19 +10,23 @@ from numpy.typing import DTypeLike
 
 from twcm_jax._io import source
 
+_COUNTS = ("dropped", "missing")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Dataset:
-    """The complete rows of a file's chosen columns. ``np.asarray`` gives its values.
+    """The rows of a file's chosen columns. ``np.asarray`` gives its values.
 
     Attributes:
-        values: Floats of shape (n, d). Angles are in radians, and are not wrapped.
+        values: Floats of shape (n, d). Angles are in radians, and are not wrapped. A missing
+            cell, which only ``missing="keep"`` leaves in, is NaN.
         columns: The d names, as the file spells them.
         circular: For each column, whether it is an angle.
         units: The file's own unit for angles, "degrees" or "radians"; None if there are no angles.
         compass: For each column, whether it is known to be a bearing, clockwise from north.
         rows: Each row's line in a text file, or its row in any other, counted from 1.
         dropped: The number of rows left out for each reason. A row counts once.
+        missing: The number of NaN cells in ``values`` for each reason. A cell counts once.
         notes: A sentence on each thing that was assumed.
         by: The names of the columns that define the groups; empty if there are none.
         groups: Each group's labels, one string for each column in ``by``, in order of appearance.
@@ -36,6 +40,7 @@ class Dataset:
     compass: tuple[bool, ...]
     rows: np.ndarray
     dropped: Mapping[str, int]
+    missing: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...]
     by: tuple[str, ...] = ()
     groups: tuple[tuple[str, ...], ...] = ()
@@ -46,15 +51,21 @@ class Dataset:
 
     def __getstate__(self) -> dict[str, Any]:
         # A mapping proxy cannot be pickled or copied.
-        state = {field.name: getattr(self, field.name) for field in fields(self)}
-        return state | {"dropped": dict(self.dropped)}
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return state | {name: dict(state[name]) for name in _COUNTS}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state.setdefault("missing", {})  # An older pickle has no such count.
         for name, value in state.items():
             if isinstance(value, np.ndarray):
                 value = value.view()
                 value.flags.writeable = False
-            object.__setattr__(self, name, MappingProxyType(value) if name == "dropped" else value)
+            object.__setattr__(self, name, MappingProxyType(value) if name in _COUNTS else value)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Bools shaped like ``values``: whether each cell holds a value."""
+        return ~np.isnan(self.values)
 
     def padded(self) -> tuple[np.ndarray, np.ndarray]:
         """The groups as one batch: values of shape (groups, n, d) and weights of shape (groups, n).
@@ -83,7 +94,8 @@ class Dataset:
 
     def __repr__(self) -> str:
         grouped = f" in {len(self.groups)} groups" if self.by else ""
+        gaps = f", {sum(self.missing.values())} cells missing" if self.missing else ""
         return (
             f"<Dataset of {', '.join(self.columns)}: {len(self)} rows{grouped}, "
-            f"{sum(self.dropped.values())} dropped>"
+            f"{sum(self.dropped.values())} dropped{gaps}>"
         )

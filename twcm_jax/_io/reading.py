@@ -10,6 +10,7 @@ from twcm_jax._io.formats.dispatch import FilePath, naming, read_table
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.angles import find_circular, find_units, missing_codes
 from twcm_jax._io.tables.choice import candidates, default_columns
+from twcm_jax._io.tables.gaps import Cells, rows_to_keep
 from twcm_jax._io.tables.table import Column, Table, names_of
 
 Names = str | Sequence[str]
@@ -23,6 +24,7 @@ def read(
     units: str | None = None,
     angles: Names | Sequence[bool] | None = None,
     by: Names | None = None,
+    missing: str = "drop",
     encoding: str | None = None,
     decimal: str | None = None,
     header: int | bool | None = None,
@@ -32,15 +34,17 @@ def read(
     """Read a table, a buoy file, a simulation's output, a structure or a trajectory.
 
     What the file and the options leave open is inferred only on strong evidence, and is then
-    recorded in the result's ``notes``. Incomplete rows are dropped, and counted in ``dropped``.
+    recorded in the result's ``notes``. Whatever is left out is counted, with its reason.
 
     Args:
         path: The file, which may be compressed with gzip, bzip2 or xz.
         columns: Any number of names, as a sequence or one string with commas. A string of digits
-            is a position, counted from 1. By default, the three that the file is evidently about.
+            is a position, counted from 1. By default, those that the file is evidently about.
         units: "degrees" or "radians", for angles whose unit the file does not state.
         angles: The names of the columns that are angles, or one bool for each column read.
         by: The columns whose labels divide the rows into groups.
+        missing: "drop" leaves out each row that has a missing cell. "keep" leaves NaN in the cell,
+            and drops only the rows with nothing observed.
         encoding: The encoding of text that has no byte-order mark, such as "cp1251".
         decimal: The decimal mark, "." or ",".
         header: The header's line, counted from 1; True for the first row; False for none.
@@ -56,7 +60,7 @@ def read(
         path, encoding=encoding, decimal=decimal, header=header, sheet=sheet, topology=topology
     )
     with naming(path):
-        return select(table, columns, units=units, angles=angles, by=by)
+        return select(table, columns, units=units, angles=angles, by=by, missing=missing)
 
 
 def select(
@@ -66,16 +70,23 @@ def select(
     units: str | None = None,
     angles: Names | Sequence[bool] | None = None,
     by: Names | None = None,
+    missing: str = "drop",
 ) -> Dataset:
     """Choose and convert columns of a table. The options are those of ``read``."""
     if units is not None:
         if str(units).lower() not in _UNITS:
             raise ValueError(f"units must be degrees or radians, not {units!r}")
         units = _UNITS[units.lower()]
+    if missing not in ("drop", "keep"):
+        raise ValueError(f"missing must be 'drop' or 'keep', not {missing!r}")
     notes: list[str] = []
     keys = [] if by is None else find_columns(table, by, "by")
     chosen, circular = _choose(table, columns, angles, keys, notes)
-    numbers, labels, keep, dropped = _complete_rows(table, chosen, keys, notes)
+    cells = {column: _cells(table, column, notes) for column in chosen}
+    labels = [column.labels() for column in keys]
+    unlabelled = {f"{c.name} is missing": x == "" for c, x in zip(keys, labels, strict=True)}
+    keep, dropped, absent = rows_to_keep(table, cells, unlabelled, partial=missing == "keep")
+    numbers = {column: found.values for column, found in cells.items()}
 
     # A value is evidence of its column's kind even if its row is incomplete.
     finite = {column: x[np.isfinite(x)] for column, x in numbers.items()}
@@ -104,6 +115,7 @@ def select(
         compass=tuple(c in bearings or (c.compass and c in units_of) for c in chosen),
         rows=table.rows[keep],
         dropped=dropped,
+        missing=absent,
         notes=(*table.notes, *notes),
         by=_distinct_names(table, keys),
         groups=groups,
@@ -140,10 +152,12 @@ def _choose(
         chosen = find_columns(table, columns, "columns")
         if not chosen:
             raise ValueError("the columns option names no column")
-    elif circular is not None and len(circular) == 3:
+    elif circular is not None and len(circular) >= 3:
         chosen = sorted(circular, key=table.columns.index)
     else:
-        chosen = default_columns(table, keys, notes)
+        chosen = default_columns(
+            table, keys, notes, len(angles) if angles is not None and flags else 0
+        )
     if angles is not None and flags:
         if len(angles) != len(chosen):
             raise ValueError(f"angles has {len(angles)} entries for the columns {names_of(chosen)}")
@@ -156,50 +170,32 @@ def _choose(
     return chosen, circular
 
 
-def _complete_rows(
-    table: Table, chosen: list[Column], keys: list[Column], notes: list[str]
-) -> tuple[dict[Column, np.ndarray], list[np.ndarray], np.ndarray, Counter[str]]:
-    """The columns' numbers, the groups' labels, a mask of complete rows, and why others are not."""
-    keep = np.ones(len(table.rows), bool)
-    dropped = table.dropped.copy()
-
-    def drop(mask: np.ndarray, reason: str) -> None:
-        if count := int(np.count_nonzero(mask & keep)):
-            dropped[reason] += count
-            keep[mask] = False
-
-    numbers = {}
-    for column in chosen:
-        x, text = table.numbers(column)
-        if text.any():
-            first = int(text.argmax())
-            example = f"{column.labels()[first][:40]!r} on line {table.rows[first]}"
-            if text.sum() > np.isfinite(x).sum():
-                raise ValueError(f"the column {column.name} holds text, such as {example}")
-            notes.append(f"The first cell of {column.name} that is not a number is {example}.")
-        if (coded := missing_codes(column, x)).any():
-            codes = " and ".join(f"{code:g}" for code in np.unique(x[coded]))
-            notes.append(f"In {column.name}, {codes} was taken to mean a missing value.")
-            x[coded] = np.nan
-        if not column.gaps and not np.isfinite(x).any():
-            usable = [c for c in candidates(table) if np.isfinite(table.numbers(c)[0]).any()]
-            raise ValueError(
-                f"every value of {column.name} is missing"
-                + (f"; set the columns option, from {names_of(usable)}" if usable else "")
-            )
-        for reason, mask in column.gaps.items():
-            drop(mask, reason)
-        drop(text, f"{column.name} is not a number")
-        drop(np.isinf(x), f"{column.name} is infinite")
-        drop(np.isnan(x), f"{column.name} is missing")
-        numbers[column] = x
-    labels = [column.labels() for column in keys]
-    for column, cells in zip(keys, labels, strict=True):
-        drop(cells == "", f"{column.name} is missing")
-    if not keep.any():
-        reasons = ", ".join(f"{reason}: {count}" for reason, count in dropped.items())
-        raise ValueError(f"no row is complete in {names_of(chosen)} ({reasons})")
-    return numbers, labels, keep, dropped
+def _cells(table: Table, column: Column, notes: list[str]) -> Cells:
+    """The column's numbers, and why it lacks the others."""
+    x, text = table.numbers(column)
+    if text.any():
+        first = int(text.argmax())
+        example = f"{column.labels()[first][:40]!r} on line {table.rows[first]}"
+        if text.sum() > np.isfinite(x).sum():
+            raise ValueError(f"the column {column.name} holds text, such as {example}")
+        notes.append(f"The first cell of {column.name} that is not a number is {example}.")
+    if (coded := missing_codes(column, x)).any():
+        codes = " and ".join(f"{code:g}" for code in np.unique(x[coded]))
+        notes.append(f"In {column.name}, {codes} was taken to mean a missing value.")
+        x[coded] = np.nan
+    if not column.gaps and not np.isfinite(x).any():
+        usable = [c for c in candidates(table) if np.isfinite(table.numbers(c)[0]).any()]
+        raise ValueError(
+            f"every value of {column.name} is missing"
+            + (f"; set the columns option, from {names_of(usable)}" if usable else "")
+        )
+    cells, absent = Cells(x), np.isnan(x)
+    for reason, mask in column.gaps.items():
+        cells.remove(mask, reason)
+    cells.remove(text, f"{column.name} is not a number")
+    cells.remove(np.isinf(x), f"{column.name} is infinite")
+    cells.remove(absent, f"{column.name} is missing")
+    return cells
 
 
 def _group(

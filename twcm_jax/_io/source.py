@@ -33,11 +33,10 @@ _MARKS = {
 _BLOCK = 2**20
 
 
-def check_bytes(count: int, when: str = "") -> None:
-    if count > MAX_BYTES:
-        raise ValueError(
-            f"is larger than the limit of {MAX_BYTES / 2**20:g} MiB{when}; split it or thin it out"
-        )
+def check_bytes(count: int, when: str = "", limit: int | None = None) -> None:
+    if count > (MAX_BYTES if limit is None else limit):
+        size, advice = (MAX_BYTES, "; split it or thin it out") if limit is None else (limit, "")
+        raise ValueError(f"is larger than the limit of {size / 2**20:g} MiB{when}{advice}")
 
 
 def check_cells(count: int) -> None:
@@ -53,27 +52,33 @@ def check_columns(count: int) -> None:
         )
 
 
-def read_bytes(path: Path) -> bytes:
-    """The file's contents, expanded if it is compressed."""
-    check_bytes(path.stat().st_size)
+def read_bytes(path: Path, limit: int | None = None) -> bytes:
+    """The file's contents, expanded if it is compressed.
+
+    ``limit`` is the most bytes that it may hold, before or after expansion; by default MAX_BYTES.
+    A file that is too large is refused without being held in memory.
+    """
+    most = MAX_BYTES if limit is None else limit
+    check_bytes(path.stat().st_size, limit=limit)
     with path.open("rb") as stream:
-        data = _drain(stream)
-    check_bytes(len(data))  # A pipe reports no size.
+        data = b"".join(_blocks(stream, most))
+    check_bytes(len(data), limit=limit)  # A pipe reports no size.
     for magic, decompress in _DECOMPRESSORS.items():
         if re.match(magic, data):
+            # Measuring first costs a second pass, but takes one block of memory at a time.
             with parsing("a compressed file"), decompress(io.BytesIO(data)) as stream:
-                data = _drain(stream)
-            check_bytes(len(data), " once expanded")
-            break
+                size = sum(map(len, _blocks(stream, most)))
+            check_bytes(size, " once expanded", limit)
+            with decompress(io.BytesIO(data)) as stream:
+                return stream.read(size)
     return data
 
 
-def _drain(stream: io.BufferedIOBase) -> bytes:
+def _blocks(stream: io.BufferedIOBase, limit: int) -> Iterator[bytes]:
     """Read to the end, or to just past the limit."""
-    buffer = io.BytesIO()
-    while buffer.tell() <= MAX_BYTES and (block := stream.read(_BLOCK)):
-        buffer.write(block)
-    return buffer.getvalue()
+    while limit >= 0 and (block := stream.read(min(_BLOCK, limit + 1))):
+        limit -= len(block)
+        yield block
 
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:

@@ -84,6 +84,16 @@ def find_circular(values: Values, units: str | None, notes: list[str]) -> list[C
     return [column for column in values if verdict[column]]
 
 
+def may_all_be_angles(values: Values) -> bool:
+    """Whether each column is evidently an angle, or else no column's name says anything."""
+    unstated = [column for column in values if not stated_circular(column)]
+    if any(stated_circular(column) is False or not len(values[column]) for column in unstated):
+        return False
+    if len(unstated) == len(values):
+        return all(np.median(np.abs(x)) <= TURN["degrees"] for x in values.values())
+    return all(_full_circle(values[column]) for column in unstated)
+
+
 def _full_circle(x: np.ndarray) -> tuple[str, bool] | None:
     """The units of a turn whose ends the values crowd but never pass, and whether it is signed."""
     enough = max(2, len(x) // 500)

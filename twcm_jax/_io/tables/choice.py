@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from twcm_jax._io.tables import names
-from twcm_jax._io.tables.angles import stated_circular
+from twcm_jax._io.tables.angles import may_all_be_angles, stated_circular
 from twcm_jax._io.tables.table import Column, Table, names_of
 
+_MOST_ANGLES = 12
 _USUAL = {
     "the backbone angles": ("phi", "psi", "omega"),
     "wind direction, wave direction and wave height": (
@@ -35,13 +36,19 @@ def _is_label(table: Table, column: Column) -> bool:
     return bool(values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values))))
 
 
-def default_columns(table: Table, by: Sequence[Column], notes: list[str]) -> list[Column]:
-    """The three columns that the file is evidently about."""
+def default_columns(
+    table: Table, by: Sequence[Column], notes: list[str], count: int = 0
+) -> list[Column]:
+    """The columns that the file is evidently about. ``count`` is how many the user expects."""
     offered = [column for column in candidates(table) if column not in by]
     angles = [column for column in offered if stated_circular(column)]
     # These go by name alone, so that a spoilt or empty one is reported, not replaced by another.
     named = [column for column in table.columns if column not in by]
     roles = [names.role(column.name) for column in named]
+    if count not in (0, 3) and count in (len(offered), len(angles)):
+        chosen = offered if count == len(offered) else angles
+        notes.append(f"The columns {names_of(chosen)} were chosen, as {count} were expected.")
+        return chosen
     for description, wanted in _USUAL.items():
         if all(roles.count(role) == 1 for role in wanted):
             chosen, why = [named[roles.index(role)] for role in wanted], description
@@ -57,25 +64,34 @@ def default_columns(table: Table, by: Sequence[Column], notes: list[str]) -> lis
             chosen, why = offered, "the only three columns of measurements"
         elif len(angles) == 3:
             chosen, why = angles, "the only three angles"
+        elif len(offered) == 2:
+            chosen, why = offered, "the only two columns of measurements"
+        elif 3 < len(offered) <= _MOST_ANGLES and _only_angles(table, offered):
+            chosen, why = offered, "the only columns of measurements"
         else:
             raise ValueError(_no_default(table, offered, angles))
-    if len(table.columns) > 3 or chosen != table.columns:
+    if chosen != table.columns:
         notes.append(f"The columns {names_of(chosen)} were chosen, as {why}.")
     return chosen
+
+
+def _only_angles(table: Table, columns: list[Column]) -> bool:
+    numbers = {column: table.numbers(column)[0] for column in columns}
+    return may_all_be_angles({column: x[np.isfinite(x)] for column, x in numbers.items()})
 
 
 def _no_default(table: Table, offered: list[Column], angles: list[Column]) -> str:
     if len(offered) > 3:
         among = f" (angles: {names_of(angles)})" if angles else ""
         return (
-            f"has {len(offered)} columns of numbers; choose three with the columns option, "
+            f"has {len(offered)} columns of numbers; choose with the columns option, "
             f"from {names_of(offered)}{among}"
         )
     kind = "angle" if angles == offered else "numeric column"
-    found = ("no column of measurements", f"only one {kind}", f"only two {kind}s")[len(offered)]
+    found = ("no column of measurements", f"only one {kind}")[len(offered)]
     others = [c for c in table.columns if c.is_numeric() and not (c in offered or c.label)]
     return (
-        f"has {found}{f' ({names_of(offered)})' if offered else ''}, and the model needs three "
-        "variables"
+        f"has {found}{f' ({names_of(offered)})' if offered else ''}, and a model needs two "
+        "variables or more"
         + (f"; to use another ({names_of(others)}), set the columns option" if others else "")
     )
