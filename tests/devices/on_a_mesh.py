@@ -19,7 +19,7 @@ if distributed:
 from jax.sharding import AxisType, NamedSharding, PartitionSpec  # noqa: E402
 
 import twcm_jax as tw  # noqa: E402
-from twcm_jax._core import rows  # noqa: E402
+from twcm_jax._core import devices, rows  # noqa: E402
 from twcm_jax._fitting.engine import batch  # noqa: E402
 
 # Small blocks, so that small data go through the same loops as large.
@@ -82,6 +82,11 @@ if not distributed:
     assert largest_transfer(place(many, mesh, "d")) < 100
     assert 0 < largest_transfer(place(one, mesh, "d")) < 100
     print("no data are gathered")
+    assert devices.lanes(2800, place(one, mesh, "d")) == 4
+    # Data on one device are cut as they would be on a machine that has no other.
+    for data in (many, one):
+        assert not re.search(r"\[(4,700|4,5,100)[],]", str(jax.make_jaxpr(fit)(data)))
+        assert re.search(r"\[(4,700|4,5,100)[],]", str(jax.make_jaxpr(fit)(place(data, mesh, "d"))))
     spec = PartitionSpec("d")
     mapped = jax.jit(jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec))
     check("shard_map", mapped(place(many, mesh, "d")), many_fits, (5,))

@@ -19,42 +19,75 @@ FAMILIES = [
 ]
 
 
-@pytest.fixture
-def float32():
-    with jax.enable_x64(False):
-        yield
+def use(model, data):
+    return model.log_prob(data).sum() + model.sample(KEY, 64).sum()
 
 
-@pytest.fixture
-def accelerator(float32, monkeypatch):
-    """Take the branches that a GPU would. Traces are cached, so none may be kept either side."""
-    jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    yield
-    jax.clear_caches()
+def fits(data):
+    found = [tw.fit(data, FAMILIES[0], "joint", "rotated")]
+    found += [tw.fit(data[None], families) for families in FAMILIES[1:]]
+    return [(fit.log_likelihood, jax.grad(use)(fit.model, data)) for fit in found]
 
 
-def everything(data):
-    fits = [tw.fit(data, FAMILIES[0], "joint", "rotated")]
-    fits += [tw.fit(data[None], families) for families in FAMILIES[1:]]
-
-    def use(model):
-        return model.log_prob(data).sum() + model.sample(KEY, 64).sum()
-
-    return [(fit.log_likelihood, jax.tree.leaves(jax.grad(use)(fit.model))) for fit in fits]
+def mixtures(data):
+    fit = tw.fit_mixture(KEY, data, "von_mises", 2)
+    return fit.log_likelihood, jax.grad(use)(fit.model, data)
 
 
-def test_lowers_for_cuda_and_tpu_with_no_callback_and_full_precision(accelerator):
-    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(ROWS)
-    program = re.sub(r"(?m)^#loc.*", "", exported.mlir_module())
-    assert "stablehlo.while" in program and "callback" not in program and "xf64" not in program
+def heads(data):
+    head = tw.Head(("von_mises", "wrapped_cauchy", "weibull"), num_components=2)
+    return jax.grad(lambda raw: use(head(raw), data))(data[:, :1].repeat(head.size, 1))
+
+
+def lowered(work, platforms, dtype):
+    with jax.enable_x64(dtype == np.float64):
+        flat = jax.jit(lambda data: jax.tree.leaves(work(data)))
+        exported = jax.export.export(flat, platforms=platforms)(ROWS.astype(dtype))
+    return re.sub(r"(?m)^#loc.*| loc\(.*", "", exported.mlir_module())
+
+
+def cpu_tricks(program):
+    """Floats taken apart into bits, as our logarithm does, and the hints' test of |x| ≠ -1."""
+    found = set()
+    if re.search(r"bitcast_convert.*f64>\) -> tensor<[\dx]*i64>", program):
+        found.add("bitcast")
+    for function in program.split("func.func"):
+        sizes = set(re.findall(r"(%\w+) = stablehlo.abs", function))
+        if sizes & set(re.findall(r"compare +NE, (%\w+), (?!\1,)", function)):
+            found.add("hint")
+    return found
+
+
+@pytest.mark.parametrize(
+    ("work", "dtype"),
+    [(fits, np.float32), (mixtures, np.float64), (heads, np.float64)]
+    + [
+        pytest.param(*case, marks=pytest.mark.slow)
+        for case in [(fits, np.float64), (mixtures, np.float32), (heads, np.float32)]
+    ],
+)
+def test_lowers_for_cuda_and_tpu_with_no_callback_or_cpu_trick_and_full_precision(work, dtype):
+    program = lowered(work, ["cuda", "tpu"], dtype)
+    assert "stablehlo.while" in program and "callback" not in program
+    assert ("f64>" in program) == (dtype == np.float64)
+    assert not cpu_tricks(program)
     assert set(re.findall(r"custom_call @([\w.]+)", program)) <= {"mhlo.erf", "Sharding"}
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
-    # The accelerator's branches give the same numbers.
-    found = protein().log_prob([1.9, 2.8, 6.2])
-    np.testing.assert_allclose(found, 2.3433033934, atol=1e-5)
+
+def test_one_trace_gives_the_tricks_to_the_cpu_alone():
+    def work(data):
+        return jax.value_and_grad(use)(protein(), data)
+
+    assert cpu_tricks(lowered(work, ["cpu"], np.float64)) == {"bitcast", "hint"}
+    assert not cpu_tricks(lowered(work, ["tpu"], np.float64))
+
+
+def test_an_export_for_several_platforms_runs_here():
+    point = np.array([1.9, 2.8, 6.2])
+    exported = jax.export.export(jax.jit(protein().log_prob), platforms=["tpu", "cpu"])(point)
+    np.testing.assert_allclose(exported.call(point), 2.3433033934, atol=1e-9)
 
 
 def ensemble():

@@ -14,12 +14,15 @@ def is_spread(tree: Any) -> bool:
     return any(len(leaf.sharding.device_set) > 1 for leaf in leaves)
 
 
-def lanes(size: int) -> int:
-    """Into how many equal parts to cut an axis so that no part straddles two devices.
+def lanes(size: int, arrays: Any) -> int:
+    """Into how many equal parts to cut an axis of `arrays`, so that none straddles two devices.
 
-    A loop that takes a slice of every part keeps each device on its own shard.
+    A loop that takes a slice of every part keeps each device on its own shard. Even a traced array
+    knows its mesh. Under `shard_map` it is one shard already, so manual axes do not count.
     """
-    return math.gcd(size, jax.device_count())
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
+    counts = [math.prod(m.shape[axis] for axis in m.auto_axes + m.explicit_axes) for m in meshes]
+    return math.gcd(size, max(counts, default=1))
 
 
 def with_free_layout(

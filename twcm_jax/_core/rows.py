@@ -18,9 +18,9 @@ def working_set() -> int:
     return 2**16 if jax.default_backend() == "cpu" else 2**21
 
 
-def is_long(weights: Array) -> bool:
+def is_long(weights: Array, rows: Any = ()) -> bool:
     size = weights.shape[-1]
-    return size // lanes(size) > 2 * working_set()
+    return size // lanes(size, (rows, weights)) > 2 * working_set()
 
 
 def sum_blocks(total: Callable[[Any, Array], Any], rows: Any, weights: Array) -> Any:
@@ -28,9 +28,9 @@ def sum_blocks(total: Callable[[Any, Array], Any], rows: Any, weights: Array) ->
 
     Long inputs are summed block by block, so that intermediate arrays stay small.
     """
-    if not is_long(weights):
+    if not is_long(weights, rows):
         return total(rows, weights)
-    parts = lanes(weights.shape[-1])
+    parts = lanes(weights.shape[-1], (rows, weights))
     length, width = weights.shape[-1] // parts, working_set()
     rows, weights = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], parts, length), (rows, weights))
 
@@ -61,7 +61,7 @@ def summing(derive: Callable[[Any], Any], rows: Any, weights: Array) -> Callable
 
     What is derived from short data is kept. For long data it is derived again in each block.
     """
-    if is_long(weights):
+    if is_long(weights, rows):
         return lambda terms: weighted_sums(lambda rows: terms(stored(derive(rows))), rows, weights)
     return partial(weighted_sums, rows=derive(rows), weights=weights)
 
@@ -80,7 +80,7 @@ def each_row(function: Callable[[Any, Array], Array], shared: Any, x: Array) -> 
 def _each_row_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (leaves, tree), (x, dx) = jax.tree.flatten(primals), (primals[1], tangents[1])
     moves = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not is_zero(t)}
-    parts = lanes(len(x))
+    parts = lanes(len(x), x)
     length = len(x) // parts
     count = math.ceil(length / working_set())
     width, last = math.ceil(length / count), len(leaves) - 1

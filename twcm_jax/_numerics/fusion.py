@@ -1,4 +1,4 @@
-"""Hints for XLA's CPU compiler. None of them changes a value.
+"""Hints for XLA's CPU compiler. None of them changes a value, or reaches another device.
 
 It merges elementwise operations into loops with one output each. A cheap operation, however long
 the chain behind it, is repeated in every loop that needs it, while a division is stored if it is
@@ -14,9 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+from twcm_jax._numerics.platforms import by_platform
 
 
 def _always(x: Array) -> Array:
@@ -24,8 +22,16 @@ def _always(x: Array) -> Array:
     return lax.ne(lax.abs(x), x.dtype.type(-1))
 
 
-def _ones(x: Array) -> Array:
-    return lax.select(_always(x), lax.full_like(x, 1), lax.full_like(x, 2))
+def _over_one(x: Array) -> Array:
+    return lax.div(x, lax.select(_always(x), lax.full_like(x, 1), lax.full_like(x, 2)))
+
+
+def _selected(x: Array) -> Array:
+    return lax.select(_always(x), x, lax.full_like(x, 0))
+
+
+_store = by_platform("store", cpu=_over_one, default=lambda x: x, identity=True)
+_seal = by_platform("seal", cpu=_selected, default=lambda x: x, identity=True)
 
 
 def divide(top: Any, bottom: Array) -> Array:
@@ -34,20 +40,17 @@ def divide(top: Any, bottom: Array) -> Array:
 
 
 def stored(tree: Any) -> Any:
-    """Compute these arrays once. JAX 0.10 drops an optimisation barrier before it forms loops."""
-    return jax.tree.map(lambda x: lax.div(x, _ones(x)), tree) if on_cpu() else tree
+    """Compute these arrays once, and their derivatives too.
 
-
-def stored_both_ways(value: Array, tangent: Array) -> tuple[Array, Array]:
-    """For a derivative rule: store the value, and in reverse mode its cotangent."""
-    value = stored(value)
-    return value, lax.div(tangent, _ones(value)) if on_cpu() else tangent
+    JAX 0.10 drops an optimisation barrier before it forms loops.
+    """
+    return jax.tree.map(_store, tree)
 
 
 @jax.custom_jvp
 def sealed(x: Array) -> Array:
     """Keep the loop that computes `x` whole, even if `x` is then summed."""
-    return lax.select(_always(x), x, lax.full_like(x, 0))
+    return _seal(x)
 
 
 sealed.defjvp(lambda primals, tangents: (sealed(*primals), tangents[0]))
@@ -67,6 +70,7 @@ def chain(value: Array, slopes: Sequence[Any], tangents: Sequence[Any]) -> tuple
     for slope, tangent in zip(slopes, tangents, strict=True):
         if not is_zero(tangent):
             slope = jnp.broadcast_to(slope() if callable(slope) else slope, value.shape)
-            shared = jnp.size(tangent) < value.size
-            terms.append(slope * (jnp.where(_always(slope), tangent, 0) if shared else tangent))
+            if jnp.size(tangent) < value.size:
+                tangent = _seal(jnp.broadcast_to(tangent, value.shape))
+            terms.append(slope * tangent)
     return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)

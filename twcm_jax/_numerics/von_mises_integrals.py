@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev, legendre
 
 from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, small_sine, unit, versine
 from twcm_jax._numerics.elementary import arctan2, log, polynomial
-from twcm_jax._numerics.fusion import chain, divide, stored, stored_both_ways
+from twcm_jax._numerics.fusion import chain, divide, stored
 from twcm_jax._numerics.precision import by_precision, eps
 from twcm_jax._numerics.roots import over_density
 
@@ -176,7 +176,7 @@ def _mass(order: int, angle: Array, kappa: Array) -> Array:
 
 def _mass_jvp(order: int, primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     slopes = partial(_density, order, *primals), partial(_mass, order + 1, *primals)
-    return stored_both_ways(*chain(_mass(order, *primals), slopes, tangents))
+    return stored(chain(_mass(order, *primals), slopes, tangents))
 
 
 _mass.defjvp(_mass_jvp, symbolic_zeros=True)

@@ -14,7 +14,6 @@ from tqdm import tqdm
 from twcm_jax._core.arrays import Shape, is_concrete
 from twcm_jax._core.devices import is_spread, lanes, with_free_layout
 from twcm_jax._core.rows import working_set
-from twcm_jax._numerics.fusion import on_cpu
 
 
 def map_batch(
@@ -75,7 +74,7 @@ def _in_chunks(
     function: Callable[..., Any], leading: tuple[Shape, ...], shape: Shape, width: int, *args: Array
 ) -> Any:
     size = math.prod(shape)
-    parts = 1 if size <= width else lanes(size)
+    parts = 1 if size <= width else lanes(size, args)
     length = size // parts
     axes = tuple(0 if size == 1 or math.prod(lead) > 1 else None for lead in leading)
 
@@ -126,7 +125,7 @@ def _outermost() -> Callable[..., Any]:
 
     On a CPU, the older of JAX 0.10's two code generators compiles a fit in half the time.
     """
-    if not on_cpu() or jax.__version_info__ >= (0, 11):
+    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 11):
         return _nested
     options = {"xla_cpu_use_fusion_emitters": False}
     return jax.jit(_in_graph, static_argnums=range(4), compiler_options=options)
