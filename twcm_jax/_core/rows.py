@@ -18,20 +18,23 @@ def working_set() -> int:
     return 2**16 if jax.default_backend() == "cpu" else 2**21
 
 
-def is_long(weights: Array, rows: Any = ()) -> bool:
+def is_long(weights: Array, width: int | None = None, rows: Any = ()) -> bool:
     size = weights.shape[-1]
-    return size // lanes(size, (rows, weights)) > 2 * working_set()
+    return size // lanes(size, (rows, weights)) > 2 * (width or working_set())
 
 
-def sum_blocks(total: Callable[[Any, Array], Any], rows: Any, weights: Array) -> Any:
+def sum_blocks(
+    total: Callable[[Any, Array], Any], rows: Any, weights: Array, width: int | None = None
+) -> Any:
     """`total(rows, weights)`, for a function that is a weighted sum over the last axis.
 
-    Long inputs are summed block by block, so that intermediate arrays stay small.
+    Long inputs are summed block by block, so that intermediate arrays stay small. Work that
+    needs much memory for each row can ask for a smaller `width`.
     """
-    if not is_long(weights, rows):
+    if not is_long(weights, width, rows):
         return total(rows, weights)
     parts = lanes(weights.shape[-1], (rows, weights))
-    length, width = weights.shape[-1] // parts, working_set()
+    length, width = weights.shape[-1] // parts, width or working_set()
     rows, weights = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], parts, length), (rows, weights))
 
     def block(start: Array) -> Any:
@@ -61,7 +64,7 @@ def summing(derive: Callable[[Any], Any], rows: Any, weights: Array) -> Callable
 
     What is derived from short data is kept. For long data it is derived again in each block.
     """
-    if is_long(weights, rows):
+    if is_long(weights, rows=rows):
         return lambda terms: weighted_sums(lambda rows: terms(stored(derive(rows))), rows, weights)
     return partial(weighted_sums, rows=derive(rows), weights=weights)
 
