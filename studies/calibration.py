@@ -1,8 +1,8 @@
 """Simulation-based calibration of `fit_bayes`. Run as `python -m studies.calibration`.
 
 Each replicate draws a model from the default priors and data from that model, and ranks the truth
-among the posterior draws. If the posterior is right, every rank is uniform. The first table leaves
-no replicate out, whatever its diagnostics say.
+among the posterior draws. If the posterior is right, every rank is uniform. The first table holds
+every replicate that has draws, whatever its diagnostics say.
 """
 
 import argparse
@@ -17,10 +17,9 @@ import twcm_jax as tw
 import twcm_jax.numpyro as tn
 from twcm_jax._core.text import table
 
-FAMILY, ROWS, KEPT, BINS = "wrapped_cauchy", 50, 99, 10
+ROWS, KEPT, BINS = 50, 99, 10
 
 
-@jax.jit
 def quantities(model: tw.TWCM, data: Array) -> dict[str, Array]:
     copula, found = model.copula, {}
     for i, marginal in enumerate(model.marginals):
@@ -38,47 +37,43 @@ def quantities(model: tw.TWCM, data: Array) -> dict[str, Array]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--family", default="wrapped_cauchy")
     parser.add_argument("--dependence", default="standard")
-    parser.add_argument("--replicates", type=int, default=240)
-    parser.add_argument("--warmup", type=int, default=500)
-    parser.add_argument("--thinning", type=int, default=10)
+    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--warmup", type=int, default=200)
+    parser.add_argument("--thinning", type=int, default=5)
+    parser.add_argument("--seed", type=int, default=2026)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rng = np.random.default_rng(0)
-    # The priors do not depend on the data, so any will do here.
-    template = tn.BayesModel(rng.normal(size=(ROWS, 3)), FAMILY, dependence=options.dependence)
+    rng = np.random.default_rng(options.seed)
+    spec = {"marginals": options.family, "dependence": options.dependence}
 
     @jax.jit
-    def simulate(key: Array) -> tuple[tw.TWCM, Array]:
-        prior_key, data_key = jax.random.split(key)
+    def replicate(key: Array) -> tuple[tn.BayesResult, dict[str, Array], dict[str, Array]]:
+        prior_key, data_key, fit_key = jax.random.split(key, 3)
+        # The priors do not depend on the data, so any will do here.
+        template = tn.BayesModel(jax.random.normal(key, (ROWS, 3)), **spec)
         truth = handlers.seed(template.prior, prior_key)()
-        return jax.tree.map(lambda a: a[None], truth), truth.sample(data_key, ROWS)
+        data = truth.sample(data_key, ROWS)
+        sizes = {"num_warmup": options.warmup, "num_samples": KEPT * options.thinning}
+        result = tn.fit_bayes(fit_key, data, num_chains=1, **spec, **sizes)
+        kept = result.model[:: options.thinning]
+        return result, quantities(truth[None], data), quantities(kept, data)
 
     ranks: dict[str, list[int]] = {}
-    diverged, mixed = 0, []
-    for replicate in range(options.replicates):
-        simulate_key, fit_key = jax.random.split(jax.random.key(replicate))
-        truth, data = simulate(simulate_key)
-        result = tn.fit_bayes(
-            fit_key,
-            data,
-            FAMILY,
-            dependence=options.dependence,
-            num_chains=1,
-            num_warmup=options.warmup,
-            num_samples=KEPT * options.thinning,
-        )
+    diverged, refused, mixed = 0, 0, []
+    for key in jax.random.split(jax.random.key(options.seed), options.replicates):
+        result, true, drawn = jax.device_get(replicate(key))
+        if np.isnan(drawn["log-likelihood"]).any():
+            refused += 1
+            continue
         diverged += bool(result.num_divergences)
         mixed.append(min(result.ess.values()) >= KEPT)
-        true, drawn = jax.device_get([quantities(m, data) for m in (truth, result.model)])
         for name, values in drawn.items():
-            below, tied = (
-                compare(values[:: options.thinning], true[name]).sum()
-                for compare in (np.less, np.equal)
-            )
+            below, tied = (values < true[name]).sum(), (values == true[name]).sum()
             ranks.setdefault(name, []).append(below + rng.integers(tied + 1))
 
-    print(f"{options.replicates} replicates, {options.dependence}; {diverged} had a divergence")
+    print(f"{vars(options)}\n{diverged} had a divergence, and {refused} were flagged with no draws")
     show({name: np.array(found) for name, found in ranks.items()})
     print(f"\nThe {sum(mixed)} with at least as many effective samples as the {KEPT} ranked draws")
     show({name: np.array(found)[mixed] for name, found in ranks.items()})

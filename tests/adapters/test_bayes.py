@@ -1,6 +1,7 @@
 """`fit_bayes`: its posterior against quadrature, its result, and its refusals."""
 
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro.infer import Predictive
+from numpyro.infer import MCMC, NUTS, Predictive, init_to_value
 from numpyro.infer.util import log_density
 from reference import PAIRS, circular_distance
 from scipy import stats
@@ -166,6 +167,29 @@ def test_bad_data_sets_do_not_spoil_a_batch(batch):
     assert "1 of 3 converged" in repr(results) and "NOT CONVERGED" in repr(results[1])
     with pytest.raises(ValueError, match="index it"):
         results.to_arviz()
+
+
+# Its second angle is nearly uniform. A separate Metropolis sampler gives P(φ₁₂ > 0) of about 1/2.
+MIRRORED = np.loadtxt(Path(__file__).with_name("mirror-mode.csv"), delimiter=",", skiprows=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("priors", [None, {"loc": dist.Uniform(-np.pi, np.pi)}])
+def test_every_chain_visits_both_mirror_images(priors):
+    result = tn.fit_bayes(KEY, MIRRORED, "wrapped_cauchy", priors=priors, num_warmup=200)
+    shares = (result.samples["phi"][:, 0] > 0).reshape(4, -1).mean(1)
+    np.testing.assert_allclose(shares, 0.52, atol=0.08)
+
+
+@pytest.mark.slow
+def test_numpyros_own_sampler_gets_both_mirror_images():
+    model = tn.BayesModel(MIRRORED, "wrapped_cauchy")
+    kernel = NUTS(model, dense_mass=True, init_strategy=init_to_value(values=model.start))
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=1000, progress_bar=False)
+    with jax.numpy_rank_promotion("allow"):
+        samples = jax.jit(lambda key: mcmc.run(key) or mcmc.get_samples())(KEY)
+    phi = model.posterior(KEY, samples).copula.phi
+    assert float((phi[:, 0] > 0).mean()) == pytest.approx(0.52, abs=0.06)
 
 
 @pytest.mark.parametrize("size", [2, 4])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import product
 from typing import Any
 
 import jax
@@ -21,10 +22,14 @@ from twcm_jax._fitting.engine.inputs import prepare, require_angles
 from twcm_jax._fitting.engine.step import Step
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._models.twcm import TWCM
+from twcm_jax.numpyro import _mirror
 from twcm_jax.numpyro import _posterior as posterior
 from twcm_jax.numpyro._adapter import Adapter
 from twcm_jax.numpyro._likelihood import log_likelihoods
 from twcm_jax.numpyro._priors import Priors, parse_priors
+
+# The model sums over mirror images that lie within this many nats, for this many angles at most.
+_NEAR, _MOST = 6.0, 3
 
 
 class BayesModel(Module):
@@ -35,16 +40,22 @@ class BayesModel(Module):
     that centres and scales its posterior. All their peaks then coincide, and a chain has no valley
     to cross. The map's Jacobian is counted, so the posterior is exact.
 
+    A nearly uniform angle has a second mode, with its location moved by π and its pairs negated.
+    That is summed out too, so such an angle's "loc" site is known only up to π. `posterior` draws
+    the side.
+
     The arguments are those of `fit_bayes`.
     """
 
-    _fields = ("_status", "_columns", "_weights", "_priors", "_modes")
-    _static = ("_step", "_names", "_dtype")
+    _fields = ("_status", "_columns", "_weights", "_priors", "_modes", "_evidence")
+    _static = ("_step", "_names", "_dtype", "_summed")
     _status: Array
     _columns: tuple[Array, ...]
     _weights: Array
     _priors: Priors
     _modes: posterior.Modes
+    _evidence: Array  # against each variable's mirror image
+    _summed: tuple[int, ...]  # the variables whose flips are summed out
     _step: Step
     _names: tuple[str, ...] | None
     _dtype: Any
@@ -76,6 +87,9 @@ class BayesModel(Module):
             model, largest = _prepare(step, shape, parsed, data, weights)
         if arrays.is_concrete(largest):
             driver.warn_of_degrees(np.asarray(largest))
+            nats = np.fmin.reduce(np.reshape(model._evidence, (-1, len(step.families))))
+            near = (int(i) for i in np.argsort(nats)[:_MOST] if nats[i] < _NEAR)
+            model = model._replace(_summed=tuple(sorted(near)))
         self._set(**vars(model._replace(_names=names)))
 
     def __call__(self) -> Mixture:
@@ -86,7 +100,7 @@ class BayesModel(Module):
             # Its prior differs from chart to chart, so it is in the factor.
             flat = dist.Normal(jnp.zeros(size), jnp.ones(size)).to_event(1).mask(False)
             values["dependence"] = numpyro.sample("dependence", flat)
-        models, terms = _weigh(self, values)
+        models, terms = _weigh_sides(self, values)
         numpyro.factor("likelihood", jax.nn.logsumexp(terms))
         return Mixture._new(log_weights=jax.nn.log_softmax(terms), components=models)
 
@@ -94,8 +108,7 @@ class BayesModel(Module):
     def start(self) -> dict[str, Array]:
         """Each site's value at the mode found from the IFM fit, for `init_to_value`."""
         self._require_one()
-        free = self._free(self._modes.log_mass.argmax())
-        return free | posterior.constrain(self._priors, free)
+        return self._free(self._modes.log_mass.argmax()) | self._mode().values
 
     def prior(self, num_rows: int | None = None) -> TWCM:
         """A NumPyro model of the prior alone, for `Predictive`. It returns the TWCM that it drew.
@@ -134,7 +147,7 @@ class BayesModel(Module):
             **{name: a.shape[: a.ndim - len(events[name])] for name, a in values.items()}
         )
         values = {name: jnp.broadcast_to(a, shape + events[name]) for name, a in values.items()}
-        return _complete(self, shape, jax.random.split(key, shape), values)
+        return complete(self, shape, jax.random.split(key, shape), values, None)
 
     def __repr__(self) -> str:
         families = ", ".join(family.name for family in self._step.families)
@@ -143,6 +156,13 @@ class BayesModel(Module):
     def _require_one(self) -> None:
         if self.batch_shape:
             raise ValueError(f"this is a batch of models, of shape {self.batch_shape}; index it")
+
+    def _read(self, free: Mapping[str, Array], flips: Array) -> _mirror.Reading:
+        return _mirror.read(self._priors, free, flips, self._modes.first)
+
+    def _mode(self) -> _mirror.Reading:
+        free = self._free(self._modes.log_mass.argmax())
+        return self._read(free, jnp.zeros(len(self._columns), bool))
 
     def _free(self, chart: Array) -> dict[str, Array]:
         """The unconstrained sites at this chart's mode."""
@@ -176,6 +196,8 @@ def _prepare(step: Step, shape: Shape, priors: Priors, data: Array, weights: Arr
             _weights=jnp.where(status > 0, jnp.nan, weights),
             _priors=priors,
             _modes=modes,
+            _evidence=_mirror.evidence(priors, columns, weights),
+            _summed=(),
             _step=step,
             _names=None,
             _dtype=data.dtype,
@@ -187,7 +209,7 @@ def _prepare(step: Step, shape: Shape, priors: Priors, data: Array, weights: Arr
 
 
 @jax.jit
-def _weigh(model: BayesModel, values: Mapping[str, Array]) -> tuple[TWCM, Array]:
+def weigh(model: BayesModel, values: Mapping[str, Array], flips: Array) -> tuple[TWCM, Array]:
     """The TWCM of each chart, and the log of its likelihood times its copula's prior."""
     step, priors, modes = model._step, model._priors, model._modes
     z = values.get("dependence", jnp.zeros(0))
@@ -195,6 +217,7 @@ def _weigh(model: BayesModel, values: Mapping[str, Array]) -> tuple[TWCM, Array]
     def read(chart: Array, centre: Array, root: Array) -> tuple[Any, Array]:
         root = root[: len(z), : len(z)]
         y = centre + (root * z[None]).sum(1)
+        y = posterior.turned(priors, chart, y, values, flips, modes.first)
         log_prior = posterior.log_prior_of_spokes(priors.phi, y) + jnp.log(jnp.diag(root)).sum()
         return posterior.build_copula(step.dependence, priors.phi, chart, y), log_prior
 
@@ -205,12 +228,35 @@ def _weigh(model: BayesModel, values: Mapping[str, Array]) -> tuple[TWCM, Array]
     return margins._replace(copula=copulas), terms + priors.log_charts
 
 
+@jax.jit
+def _weigh_sides(model: BayesModel, values: Mapping[str, Array]) -> tuple[TWCM, Array]:
+    """`weigh` for each flip of the summed variables, along one axis."""
+    base = model._mode().flips
+    if not model._summed:
+        return weigh(model, values, base)
+
+    def side(flips: Array) -> tuple[TWCM, Array]:
+        flipped, change = _mirror.flip(model._priors, values, flips)
+        models, terms = weigh(model, flipped, flips ^ base)
+        return models, terms + change - len(model._summed) * np.log(2)
+
+    choices = [(False, True) if i in model._summed else (False,) for i in range(len(base))]
+    sides = jax.vmap(side)(jnp.array(list(product(*choices))))
+    return jax.tree.map(lambda a: a.reshape(len(a) * a.shape[1], *a.shape[2:]), sides)
+
+
 @partial(jax.jit, static_argnums=1)
-def _complete(model: BayesModel, shape: Shape, keys: Array, values: Mapping[str, Array]) -> TWCM:
-    def one(key: Array, values: Mapping[str, Array]) -> TWCM:
-        models, terms = _weigh(model, values)
+def complete(
+    model: BayesModel, shape: Shape, keys: Array, values: Mapping[str, Array], flips: Array | None
+) -> TWCM:
+    """Draw what was summed out: the chart, and the flips unless they are given."""
+
+    def one(key: Array, values: Mapping[str, Array], flips: Array | None) -> TWCM:
+        models, terms = (
+            _weigh_sides(model, values) if flips is None else weigh(model, values, flips)
+        )
         drawn = take(models, jax.random.categorical(key, terms))
         broken = ~jnp.isfinite(terms.max())
         return jax.tree.map(lambda a: jnp.where(broken, jnp.nan, a).astype(model._dtype), drawn)
 
-    return each(one, shape, keys, values)
+    return each(one, shape, keys, values, flips)

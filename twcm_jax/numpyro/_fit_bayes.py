@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import potential_energy
+from numpyro.infer.hmc import HMCState, hmc
 
 from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.checks import require_key
-from twcm_jax.numpyro._bayes_model import BayesModel, each
+from twcm_jax.numpyro._bayes_model import BayesModel, complete, each, weigh
 from twcm_jax.numpyro._bayes_result import BayesResult
-from twcm_jax.numpyro._posterior import constrain
+from twcm_jax.numpyro._mirror import Reading
 
 # A chart this many nats below the best may still matter, so a chain starts from its mode.
 _RIVAL = 7.0
+# No step towards a mirror image is tried if it lies this many nats down.
+_HOPELESS = 25.0
 
 
 def fit_bayes(
@@ -67,10 +68,9 @@ def fit_bayes(
     model = BayesModel(
         data, marginals, dependence=dependence, origin=origin, weights=weights, priors=priors
     )
-    # Column names would only cause another compilation.
-    result = _sample(
-        key, model._replace(_names=None), float(target_accept_prob), *map(int, counts.values())
-    )
+    # The chains need neither of these, which would only cause another compilation.
+    bare = model._replace(_names=None, _summed=())
+    result = _sample(key, bare, float(target_accept_prob), *map(int, counts.values()))
     return result._replace(numpyro_model=model)
 
 
@@ -80,11 +80,12 @@ def _sample(
 ) -> BayesResult:
     def one(key: Array, model: BayesModel) -> BayesResult:
         chain_key, chart_key, seed_key = jax.random.split(key, 3)
-        sites, statistics = _run_chains(chain_key, model, target, chains, warmup, draws)
-        flat = jax.tree.map(lambda a: a.reshape(chains * draws, *a.shape[2:]), sites)
+        drawn, statistics = _run_chains(chain_key, model, target, chains, warmup, draws)
+        flat = jax.tree.map(lambda a: a.reshape(chains * draws, *a.shape[2:]), drawn)
+        keys = jax.random.split(chart_key, chains * draws)
         return BayesResult._new(
             _seed=jax.random.bits(seed_key, dtype=jnp.uint32),
-            model=model.posterior(chart_key, flat),
+            model=complete(model, keys.shape[:1], keys, flat.values, flat.flips),
             numpyro_model=None,
             _statistics=statistics,
         )
@@ -95,7 +96,7 @@ def _sample(
 
 def _run_chains(
     key: Array, model: BayesModel, target: float, chains: int, warmup: int, draws: int
-) -> tuple[dict[str, Array], dict[str, Array]]:
+) -> tuple[Reading, dict[str, Array]]:
     """The sites' draws and the sampler's statistics, by chain.
 
     NumPyro's `MCMC` would compile again at each call, so this drives its kernel directly.
@@ -113,33 +114,71 @@ def _run_chains(
     mode, unravel = flatten(best)
     root = modes.root[best].at[:size].set(jnp.eye(size, len(mode)))
 
-    def free(position: Array) -> dict[str, Array]:
+    def read(position: Array, flips: Array) -> Reading:
         z, sites = unravel(mode + (root * position[None]).sum(1))
-        return sites | ({"dependence": z} if size else {})
+        values, flips, log_prior = model._read(sites, flips)
+        return Reading(values | {"dependence": z}, flips, log_prior)
 
     @jax.jit
-    def potential(position: Array) -> Array:
-        return potential_energy(model, (), {}, free(position))
+    def potential(flips: Array, position: Array) -> Array:
+        values, flips, log_prior = read(position, flips)
+        return -log_prior - jax.nn.logsumexp(weigh(model, values, flips)[1])
 
-    def chain(key: Array, chart: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    # An angle with no signed concentration reaches its mirror image by a Metropolis step.
+    leapers = [m for m in model._priors.mirrors if not m.signed]
+    columns = jnp.array([m.column for m in leapers], int)
+
+    def concentrations(position: Array) -> Array:
+        values = read(position, jnp.zeros(len(model._columns), bool)).values
+        return jnp.array([values[m.concentration] if m.concentration else 0.0 for m in leapers])
+
+    # A flip in effect negates a concentration, and the other parameters must follow it along the
+    # ridge of the posterior. In these coordinates that ridge is the concentration's gradient.
+    slopes = jax.jacfwd(concentrations)(jnp.zeros_like(mode))
+    ridges = jnp.nan_to_num(slopes / (slopes * slopes).sum(1, keepdims=True))
+    # The step leaves the concentration's own coordinate alone, so that it is its own inverse.
+    moves = ridges @ root.T
+    places = unravel(jnp.arange(len(mode), dtype=mode.dtype))[1]
+    for i, m in enumerate(leapers):
+        if m.concentration:
+            moves = moves.at[i, places[m.concentration].astype(int)].set(0)
+    ridges = jax.scipy.linalg.solve_triangular(root, moves.T, lower=True).T
+
+    def leap(count: Array, carried: tuple[HMCState, Array]) -> tuple[HMCState, Array]:
+        state, flips = carried
+        key, accept_key = jax.random.split(state.rng_key)
+        i = jnp.argsort(model._evidence[columns])[count]
+        flipped = flips[columns[i]]
+        other = flips.at[columns[i]].set(~flipped)
+        z = state.z + jnp.where(flipped, 2, -2) * concentrations(state.z)[i] * ridges[i]
+        energy, slope = jax.value_and_grad(potential, 1)(other, z)
+        # Barker's rule, since Metropolis's would only alternate between two equal sides.
+        accept = jax.random.logistic(accept_key) < state.potential_energy - energy
+        state = state._replace(rng_key=key)
+        moved = state._replace(z=z, potential_energy=energy, z_grad=slope)
+        return lax.cond(accept, lambda: (moved, other), lambda: (state, flips))
+
+    def chain(key: Array, chart: Array) -> tuple[Reading, dict[str, Array]]:
         key, jitter = jax.random.split(key)
         chart = jnp.where(modes.log_mass[chart] > modes.log_mass[best] - _RIVAL, chart, best)
         start = jax.scipy.linalg.solve_triangular(root, flatten(chart)[0] - mode, lower=True)
         # Starts wider apart than the posterior give R-hat its meaning.
         start += jax.random.uniform(jitter, start.shape, start.dtype, -2, 2)
-        begin, advance = hmc(potential)
-        state = begin(
-            start, warmup, step_size=0.5, dense_mass=True, target_accept_prob=target, rng_key=key
-        )
+        flips = jnp.zeros(len(model._columns), bool)
+        begin, advance = hmc(potential_fn_gen=lambda flips: partial(potential, flips))
+        options = {"step_size": 0.5, "dense_mass": True, "target_accept_prob": target}
+        state = begin(start, warmup, model_args=(flips,), rng_key=key, **options)
 
-        def turn(state: Any, _: None) -> tuple[Any, Any]:
-            state = advance(state)
-            return state, (state.z, _statistics(state))
+        def turn(carried: tuple[HMCState, Array], _: None) -> tuple[Any, Any]:
+            state, flips = advance(carried[0], carried[1:]), carried[1]
+            if leapers:
+                count = (model._evidence[columns] < _HOPELESS).sum()
+                state, flips = lax.fori_loop(0, count, leap, (state, flips))
+            return (state, flips), (state.z, flips, _statistics(state))
 
-        history = lax.scan(turn, state, length=warmup + draws)[1]
-        positions, statistics = jax.tree.map(lambda a: a[warmup:], history)
-        sites = jax.vmap(free)(positions)
-        return sites | constrain(model._priors, sites), statistics
+        history = lax.scan(turn, (state, flips), length=warmup + draws)[1]
+        positions, flips, statistics = jax.tree.map(lambda a: a[warmup:], history)
+        return jax.vmap(read)(positions, flips), statistics
 
     starts = jax.random.split(key, chains), order[jnp.arange(chains) % len(order)]
     # Chains run together all wait for the longest tree, which pays only on an accelerator.

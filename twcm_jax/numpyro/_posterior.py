@@ -10,25 +10,28 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions.transforms import biject_to
 
 from twcm_jax._copulas.wrapped_cauchy import twcc_search
+from twcm_jax._copulas.wrapped_cauchy.hub import to_hub_order
 from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE, TWCC
 from twcm_jax._core.optimize import maximize, second_order
 from twcm_jax._core.rows import sum_blocks
 from twcm_jax._fitting.engine.step import Step, fit_marginals
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics import poisson
-from twcm_jax._numerics.circle import TAU
+from twcm_jax._numerics.circle import PI, TAU, Point, unit
 from twcm_jax._numerics.precision import eps
+from twcm_jax.numpyro import _mirror
 from twcm_jax.numpyro._priors import AnglePrior, Priors, Tanh, build_marginals, kinds
 
 
 class Modes(NamedTuple):
     """A normal approximation to each chart's posterior, along a leading axis."""
 
-    sites: dict[str, Array]  # the marginals' sites, unconstrained
+    sites: dict[str, Array]  # the marginals' sites, in the coordinates of `_mirror.read`
     centre: Array  # the spokes' coordinates
     root: Array  # the lower Cholesky factor of the covariance of the spokes, then the sites
     log_mass: Array  # Laplace's approximation
     status: Array  # that of the IFM fit
+    first: dict[str, Array]  # the sites' coordinates at the IFM fit, which all charts share
 
 
 def charts(dependence: str) -> Any:
@@ -57,17 +60,40 @@ def log_prior_of_spokes(prior: Tanh, y: Array) -> Array:
     return prior.log_prob(y.reshape(2, -1)).sum() if y.size else y.sum()
 
 
-def constrain(priors: Priors, free: Mapping[str, Array]) -> dict[str, Array]:
-    return {name: biject_to(prior.support)(free[name]) for name, prior in priors.sites.items()}
+def turned(
+    priors: Priors, chart: Array, y: Array, values: Mapping[str, Array], flips: Array, first: Any
+) -> Array:
+    """The spokes' coordinates, turned so as to undo the moves of the angles' locations.
+
+    A rotated copula can follow any move. The others can follow only the flips.
+    """
+    if not priors.mirrors:
+        return y
+    moves = list(PI * flips)
+    if y.size == 4:
+        for i, *_ in priors.mirrors:
+            name = f"loc_{i}"
+            moves[i] = values[name] - biject_to(priors.sites[name].support)(first[name])
+    h, j, k = to_hub_order(chart[0], [s * move for s, move in zip(chart[1:], moves, strict=True)])
+    turn = unit(jnp.stack([h - j, h - k]))
+    if y.size == 4:
+        return jnp.stack(Point(*y.reshape(2, 2).T).times(turn), -1).ravel()
+    zero = priors.phi.coordinates(Point(jnp.zeros(()), 0), 0.95)
+    return jnp.where(turn.x < 0, 2 * zero - y, y)
 
 
 def _unconstrain(step: Step, priors: Priors, marginals: Sequence[Any]) -> dict[str, Array]:
     """The sites' values for fitted marginals, moved inside their priors' supports."""
 
-    def site(marginal: Any, name: str, kind: str, prior: Any) -> Array:
+    signed = [m.concentration for m in priors.mirrors if m.signed]
+
+    def site(marginal: Any, name: str, kind: str, key: str) -> Array:
+        prior = priors.sites[key]
         if isinstance(prior, Tanh):
             return prior.coordinates(marginal._shape(), 0.95)
         value = getattr(marginal, name)
+        if key in signed:
+            return jnp.arctanh(jnp.minimum(value / prior.high, 1 - 1e-5))
         if kind == "angle" and not isinstance(prior, AnglePrior):
             # A prior on the line favours one of the turns.
             turns = value + TAU * jnp.arange(-1, 2, dtype=value.dtype)
@@ -78,7 +104,7 @@ def _unconstrain(step: Step, priors: Priors, marginals: Sequence[Any]) -> dict[s
         return jnp.where(jnp.isfinite(free), free, 0)
 
     return {
-        f"{name}_{i}": site(marginal, name, kind, priors.sites[f"{name}_{i}"])
+        f"{name}_{i}": site(marginal, name, kind, f"{name}_{i}")
         for i, marginal in enumerate(marginals)
         for name, kind in kinds(step.families[i]).items()
     }
@@ -96,14 +122,12 @@ def find_modes(step: Step, priors: Priors, columns: Sequence[Array], weights: Ar
     sites = _unconstrain(step, priors, margins.point.marginals)
     _, unravel = ravel_pytree((jnp.zeros(size), sites))
 
+    unflipped = jnp.zeros(len(columns), bool)
+
     def log_prior(theta: Array) -> Array:
         y, free = unravel(theta)
-        value = log_prior_of_spokes(priors.phi, y)
-        for name, prior in priors.sites.items():
-            transform = biject_to(prior.support)
-            x = transform(free[name])
-            value += prior.log_prob(x) + transform.log_abs_det_jacobian(free[name], x).sum()
-        return value
+        reading = _mirror.read(priors, free, unflipped, sites)
+        return log_prior_of_spokes(priors.phi, y) + reading.log_prior
 
     def climb(fit: TWCC) -> tuple[Array, Array, Array]:
         chart = jnp.concatenate([fit._hub[None], fit._signs])
@@ -111,7 +135,9 @@ def find_modes(step: Step, priors: Priors, columns: Sequence[Array], weights: Ar
         def sums(theta: Array, columns: Any, weights: Array) -> tuple[Array, ...]:
             def terms(theta: Array) -> tuple[Array, Array]:
                 y, free = unravel(theta)
-                model = build_margins(step, priors, constrain(priors, free))
+                values, flips, _ = _mirror.read(priors, free, unflipped, sites)
+                model = build_margins(step, priors, values)
+                y = turned(priors, chart, y, values, flips, sites)
                 model = model._replace(copula=build_copula(step.dependence, priors.phi, chart, y))
                 return (model._log_density(columns),) * 2
 
@@ -136,7 +162,7 @@ def find_modes(step: Step, priors: Priors, columns: Sequence[Array], weights: Ar
     centre, free = jax.vmap(unravel)(theta)
     log_mass = priors.log_charts + value + jnp.log(jnp.diagonal(root, 0, 1, 2)).sum(1)
     log_mass = jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass)
-    return Modes(free, centre, root, log_mass, jnp.maximum(fits.status, margins.status))
+    return Modes(free, centre, root, log_mass, jnp.maximum(fits.status, margins.status), sites)
 
 
 def _root(precision: Array) -> Array:

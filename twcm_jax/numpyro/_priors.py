@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -102,10 +103,22 @@ class Tanh(dist.Distribution):
         return self.coordinates(point, 1 - eps(size))
 
 
-class Priors(NamedTuple):
+class Mirror(NamedTuple):
+    """How an angle's sites reach its mirror image. See `_mirror.py`."""
+
+    column: int
+    concentration: str | None  # the site that is 0 for a uniform angle, if that is known
+    signed: bool  # whether chains can pass through its 0
+    negated: tuple[str, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Priors:
     sites: dict[str, Any]  # those of the marginals
     phi: Tanh  # for each of the hub's two pairs
     log_charts: Array  # for each choice of hub and signs
+    mirrors: tuple[Mirror, ...] = field(metadata={"static": True})
 
 
 def kinds(family: type[Marginal]) -> dict[str, str]:
@@ -143,7 +156,22 @@ def parse_priors(priors: Mapping[str, Any] | None, step: Step) -> Priors:
         {f"{name}_{i}": choose(kind, f"{name}_{i}", name) for name, i, kind in entries},
         choose("disk" if step.dependence == "rotated" else "segment", "phi"),
         (hub[:, None] + signs[None]).ravel(),
+        tuple(
+            _mirror(i, family, priors)
+            for i, (family, origin) in enumerate(zip(step.families, step.origins, strict=True))
+            if DEPENDENCE[step.dependence] and family.circular and kinds(family) and origin is None
+        ),
     )
+
+
+def _mirror(i: int, family: type[Marginal], given: Mapping[str, Any]) -> Mirror:
+    own = kinds(family)
+    name = "gamma" if issubclass(family, KatoJones) else "concentration"
+    # Only the default priors are known to be smooth through 0, and alike on both sides of it.
+    plain = not {"loc", f"loc_{i}", name, f"{name}_{i}", "phi"} & set(given)
+    signed = plain and own.get(name) in ("unit", "half")
+    negated = tuple(f"{n}_{i}" for n, kind in own.items() if kind == "disk")
+    return Mirror(i, f"{name}_{i}" if name in own else None, signed, negated)
 
 
 def _checked(prior: Any, kind: str, name: str) -> Any:
