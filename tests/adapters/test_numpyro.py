@@ -7,7 +7,12 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import (
+    AffineTransform,
+    ExpTransform,
+    PowerTransform,
+    biject_to,
+)
 from numpyro.infer.reparam import CircularReparam
 from numpyro.infer.util import log_density
 from reference import TAU, paper_density
@@ -103,10 +108,11 @@ def test_every_kind_of_model_is_a_latent_site_with_the_right_support(name):
     assert bool(d.support(np.full(shape, -4.0)).all()) == ("p" not in kinds)
 
 
-def test_the_weights_of_an_angles_preimages_sum_to_one():
+def test_the_weights_of_an_angles_preimages_have_one_sum():
     transform = biject_to(tn.Uniform().support)
     z = np.array([[-3.0], [0.0], [1.3]]) + TAU * np.arange(-40, 41)
-    np.testing.assert_allclose(np.exp(transform.log_abs_det_jacobian(z, transform(z))).sum(1), 1)
+    sums = np.exp(transform.log_abs_det_jacobian(z, transform(z))).sum(1)
+    np.testing.assert_allclose(sums, sums[0])
 
 
 def test_expanding_gives_independent_draws_from_the_right_entries():
@@ -167,12 +173,13 @@ def test_numpyros_mixture_agrees_with_ours(components):
     assert jax.eval_shape(lambda: theirs.sample(KEY, (5,))).shape == (5, 3)
 
 
-def test_circular_reparam_accepts_angles():
+@pytest.mark.parametrize("kind", [CircularReparam, tn.CircularReparam])
+def test_circular_reparam_accepts_angles(kind):
     def program():
         numpyro.sample("u", tn.TWCC(COPULA))
         numpyro.sample("a", tn.WrappedCauchy(3.0, 0.6))
 
-    config = {"u": CircularReparam(), "a": CircularReparam()}
+    config = {"u": kind(), "a": kind()}
     values = {"u_unwrapped": X[0], "a_unwrapped": X[0, 0]}
     density = jax.jit(
         lambda: log_density(numpyro.handlers.reparam(program, config), (), {}, values)[0]
@@ -217,6 +224,87 @@ def test_a_numpyro_distribution_serves_as_a_linear_marginal(name):
     assert np.isfinite(d.log_prob(inside)).all()
 
 
+def moved(base, loc, scale):
+    return dist.TransformedDistribution(base, AffineTransform(loc, scale))
+
+
+class Mirrored:
+    """The law of 1 - 2 × Exponential."""
+
+    def cdf(self, x):
+        return stats.expon.sf((1 - x) / 2)
+
+    def logpdf(self, x):
+        return stats.expon.logpdf((1 - x) / 2) - np.log(2)
+
+
+ENDED = {
+    "shifted": (lambda: moved(dist.Weibull(2.0, 1.5), 0.5, 1), stats.weibull_min(1.5, 0.5, 2)),
+    "scaled": (lambda: moved(dist.Exponential(), 1.0, 2.0), stats.expon(1, 2)),
+    "mirrored": (lambda: moved(dist.Exponential(), 1.0, -2.0), Mirrored()),
+    "shifted log-normal": (lambda: moved(dist.LogNormal(), -3.0, 1.0), stats.lognorm(1, -3)),
+    "log-uniform": (
+        lambda: dist.TransformedDistribution(dist.Uniform(0.0, 1.0), ExpTransform()),
+        stats.loguniform(1, np.e),
+    ),
+    "inverse gamma": (lambda: dist.InverseGamma(3.0, 2.0), stats.invgamma(3, scale=2)),
+    "Pareto": (lambda: dist.Pareto(2.0, 3.0), stats.pareto(3, scale=2)),
+    "Levy": (lambda: dist.Levy(1.0, 2.0), stats.levy(1, 2)),
+    "beta": (lambda: dist.Beta(2.0, 0.7), stats.beta(2, 0.7)),
+    "stretched beta": (lambda: moved(dist.Beta(2.0, 3.0), -1.0, 4.0), stats.beta(2, 3, -1, 4)),
+    "Student": (lambda: dist.StudentT(3.0, 1.0, 2.0), stats.t(3, 1, 2)),
+    "cut below": (lambda: dist.TruncatedNormal(1.0, 2.0, low=2.0), stats.truncnorm(0.5, 99, 1, 2)),
+    "cut above": (
+        lambda: dist.TruncatedNormal(1.0, 2.0, high=0.0),
+        stats.truncnorm(-99, -0.5, 1, 2),
+    ),
+    "cut twice": (
+        lambda: dist.TruncatedNormal(1.0, 2.0, low=0.0, high=5.0),
+        stats.truncnorm(-0.5, 2, 1, 2),
+    ),
+}
+QUICK = ("shifted", "mirrored", "Levy", "cut twice")
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in ENDED]
+)
+def test_a_borrowed_marginal_has_its_true_support_whatever_it_declares(name):
+    build, reference = ENDED[name]
+    grid = np.array([-5.0, -2.0, -0.4, 0.3, 0.7, 1.6, 2.5, 9.0])
+    rows = np.stack([0 * grid, 0 * grid + 1, grid], -1)
+
+    @jax.jit
+    def run():
+        d = tn.TWCM(COPULA, [tn.Uniform(), tn.Uniform(), build()])
+        return d.sample(KEY, (500,)), d.log_prob(rows), d.support(rows)
+
+    draws, density, inside = map(np.asarray, run())
+    assert stats.kstest(draws[:, 2], reference.cdf).pvalue > 1e-3
+    u = np.stack([0 * grid, 0 * grid + 1, TAU * reference.cdf(grid)], -1)
+    expected = np.log(TAU * paper_density(u, RHO)) + reference.logpdf(grid)
+    np.testing.assert_allclose(density, expected, atol=1e-6)
+    np.testing.assert_array_equal(inside, np.isfinite(expected))
+
+
+def test_a_traced_shift_moves_the_support_and_keeps_gradients_finite():
+    def build(shift):
+        return tn.TWCM(COPULA, [tn.Uniform(), tn.Uniform(), moved(dist.Exponential(), shift, 2.0)])
+
+    def lowest(shift):
+        return biject_to(build(shift).support)(jnp.zeros(3))[2]
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(lowest))(0.5), (1.5, 1))
+    density = jax.jit(jax.value_and_grad(lambda shift: build(shift).log_prob(X[0])))
+    value, slope = density(0.5)
+    np.testing.assert_allclose(slope, (density(0.5 + 1e-6)[0] - value) / 1e-6, atol=1e-4)
+    assert density(1.5)[0] == -np.inf
+
+
+class Misdeclared(dist.Exponential):
+    support = dist.constraints.real
+
+
 def test_draws_from_a_borrowed_marginal_without_a_quantile_are_differentiable():
     def total(scale):
         d = tn.TWCM(COPULA, [tn.Uniform(), tn.Uniform(), dist.Weibull(scale, 1.5)])
@@ -239,6 +327,21 @@ def test_numpyros_von_mises_is_a_circular_marginal():
         (lambda: tn.TWCM(COPULA, dist.Poisson(1.0)), "continuous and scalar"),
         (lambda: tn.TWCM(COPULA, dist.Dirichlet(np.ones(2))), "continuous and scalar"),
         (lambda: tn.TWCM(COPULA, dist.FoldedDistribution(dist.Normal())), "needs a cdf"),
+        (lambda: tn.TWCM(COPULA, Misdeclared()), "declares the support"),
+        (
+            lambda: tn.TWCM(COPULA, dist.TransformedDistribution(dist.Normal(), PowerTransform(2))),
+            "has mass outside",
+        ),
+        (
+            lambda: tn.TWCM(
+                COPULA,
+                dist.MixtureSameFamily(
+                    dist.Categorical(np.ones(2) / 2), moved(dist.Exponential(), np.arange(2.0), 1.0)
+                ),
+            ),
+            "one support",
+        ),
+        (lambda: tn.init_to_circular_mean(X), "names of sites"),
         (lambda: tn.VonMises(0.0, -1.0), "not negative"),
         (lambda: tn.as_distribution(dist.Normal()), "twcm_jax model"),
         (lambda: tn.as_distribution(MODEL, length=3), "takes no length"),

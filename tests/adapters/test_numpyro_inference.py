@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from numpyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
 from reference import circular_distance
 from scipy import stats
 
@@ -87,3 +88,62 @@ def test_svi_with_a_reparameterised_guide_finds_its_target():
     assert circular_distance(found["loc"], 3.0) < 0.05
     assert float(found["scale"]) == pytest.approx(2.0, abs=0.15)
     np.testing.assert_allclose(np.tanh(found["z"]), [0.5, -0.3], atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Continuous inference poorly handles circular")
+@pytest.mark.parametrize(
+    "kind", [AutoNormal, pytest.param(AutoMultivariateNormal, marks=pytest.mark.slow)]
+)
+def test_the_elbo_of_latent_angles_is_their_log_evidence(kind):
+    def model():
+        numpyro.sample("alone", tn.VonMises(0.0, 50.0))
+        loc = numpyro.sample("loc", tn.Uniform())
+        numpyro.sample("x", dist.VonMises(loc, 50.0), obs=3.1)  # its evidence is 1 / 2π
+
+    guide = kind(model)
+    svi = SVI(model, guide, numpyro.optim.Adam(lambda t: 0.1 / (1 + t / 50)), Trace_ELBO(16))
+    losses = jax.jit(lambda key: svi.run(key, 1500, progress_bar=False).losses)(KEY)
+    assert float(losses[-300:].mean()) == pytest.approx(np.log(2 * np.pi), abs=0.05)
+
+
+def test_a_reparameterised_model_has_a_prior_predictive():
+    @numpyro.handlers.reparam(config={"loc": tn.CircularReparam()})
+    def model():
+        with numpyro.plate("groups", 2):
+            numpyro.sample("loc", tn.WrappedCauchy(3.0, 0.6))
+
+    loc = np.asarray(jax.jit(Predictive(model, num_samples=1000))(KEY)["loc"])
+    assert loc.shape == (1000, 2) and (loc[:, 0] != loc[:, 1]).all()
+    assert np.cos(loc - 3).mean() == pytest.approx(0.6, abs=0.05)
+
+
+def groups(x):
+    mean = numpyro.sample("mean", dist.Normal(0.0, 3.0))
+    spread = numpyro.sample("spread", dist.HalfNormal(1.0))
+    with numpyro.plate("groups", x.shape[1]):
+        loc = numpyro.sample("loc", dist.Normal(mean, spread))
+        with numpyro.plate("rows", len(x)):
+            numpyro.sample("x", tn.WrappedCauchy(loc, 0.9), obs=x)
+
+
+LOCS = np.pi + 0.15 * stats.norm.ppf((np.arange(8) + 0.5) / 8)
+GROUPED = np.angle(np.exp(1j * (LOCS + stats.cauchy(0, 0.105).rvs((30, 8), 0))))
+
+
+def test_locations_on_both_sides_of_the_cut_start_on_one_turn():
+    gappy = np.where(np.eye(30, 8), np.nan, GROUPED)
+    start = tn.init_to_circular_mean({"mean": gappy.ravel(), "loc": gappy})
+    started = numpyro.handlers.substitute(numpyro.handlers.seed(groups, 0), substitute_fn=start)
+    trace = numpyro.handlers.trace(started).get_trace(GROUPED)
+    assert circular_distance(trace["loc"]["value"], LOCS).max() < 0.2
+    assert abs(trace["loc"]["value"] - trace["mean"]["value"]).max() < 0.5
+
+
+@pytest.mark.slow
+def test_a_hierarchy_at_the_cut_recovers_its_spread():
+    start = tn.init_to_circular_mean(dict.fromkeys(["mean", "loc"], GROUPED.ravel()))
+    mcmc = MCMC(
+        NUTS(groups, init_strategy=start), num_warmup=200, num_samples=300, progress_bar=False
+    )
+    mcmc.run(KEY, GROUPED)
+    assert float(mcmc.get_samples()["spread"].mean()) == pytest.approx(0.17, abs=0.06)

@@ -4,6 +4,7 @@ from twcm_jax.numpyro._adapter import as_distribution
 from twcm_jax.numpyro._bayes_model import BayesModel
 from twcm_jax.numpyro._bayes_result import BayesResult
 from twcm_jax.numpyro._fit_bayes import fit_bayes
+from twcm_jax.numpyro._latent import CircularReparam, init_to_circular_mean
 from twcm_jax.numpyro._named import (
     TWCC,
     TWCM,
@@ -21,6 +22,7 @@ __all__ = [
     "BayesModel",
     "BayesResult",
     "Cardioid",
+    "CircularReparam",
     "KatoJones",
     "Mixture",
     "Uniform",
@@ -28,4 +30,5 @@ __all__ = [
     "WrappedCauchy",
     "as_distribution",
     "fit_bayes",
+    "init_to_circular_mean",
 ]

@@ -22,7 +22,7 @@ from twcm_jax._models.mnnts import MNNTS
 from twcm_jax._models.series.hmm import HMM
 from twcm_jax._models.series.process import Process
 from twcm_jax.numpyro._borrowed import Borrowed
-from twcm_jax.numpyro._support import Range, ends_of, support_of
+from twcm_jax.numpyro._support import Range, support_of
 
 
 class Adapter(dist.Distribution):
@@ -155,8 +155,9 @@ def _ranges(model: Any, event_dim: int) -> list[Range]:
         if marginal is None:
             return None, None
         if isinstance(marginal, Borrowed) and not np.isfinite(marginal.support).any():
-            lower, upper = ends_of(marginal.distribution.support)
-            return widest(lower, marginal, jnp.min), widest(upper, marginal, jnp.max)
+            ends = zip(marginal._ends(), marginal._bounded, strict=True)
+            low, high = (end if bounded else None for end, bounded in ends)
+            return widest(low, marginal, jnp.min), widest(high, marginal, jnp.max)
         lower, upper = (float(end) if math.isfinite(end) else None for end in marginal.support)
         return lower, upper
 

@@ -2,10 +2,12 @@
 
 import copy
 import math
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
@@ -13,7 +15,9 @@ from numpyro.distributions import constraints
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import Shape
 from twcm_jax._marginals.linear import LinearMarginal
+from twcm_jax._numerics.precision import eps, tiny
 from twcm_jax.numpyro._support import ends_of
+from twcm_jax.numpyro._true_support import Ends, inspect, true_ends
 
 # NumPyro's quantiles for these import TensorFlow Probability, which may be absent or broken.
 _NEED_TFP = (dist.Beta, dist.Gamma, dist.StudentT)
@@ -25,9 +29,10 @@ class Borrowed(LinearMarginal):
     """
 
     _fields = ("_zero", "distribution")
-    _static = ("support", "_has_quantile")
+    _static = ("support", "_bounded", "_has_quantile")
     _zero: Array  # it carries the batch shape and the dtype
     distribution: Any
+    _bounded: tuple[bool, bool]  # which ends are finite, where `support` cannot say what they are
     _has_quantile: bool
 
     def __init__(self, distribution: dist.Distribution) -> None:
@@ -39,18 +44,23 @@ class Borrowed(LinearMarginal):
             raise ValueError(f"a marginal must be continuous and scalar, and {name} is not")
         dtype = arrays.float_dtype(distribution)
         parts: list[Any] = []
-        fixed = isinstance(support, constraints.ParameterFreeConstraint)
-        lower, upper = ends_of(support) if fixed else (None, None)
         self._set(
             _zero=jnp.zeros(shape, dtype),
             distribution=_spread(distribution, shape, (), dtype, parts),
-            support=(
-                -math.inf if lower is None else float(lower),
-                math.inf if upper is None else float(upper),
-            ),
         )
         if not self._offers("cdf"):
             raise ValueError(f"a marginal needs a cdf, and NumPyro's {name} has none")
+        ends, whole = inspect(distribution), (-math.inf, math.inf)
+        stated = tuple(
+            w if end is None else end for end, w in zip(ends_of(support), whole, strict=True)
+        )
+        fixed = isinstance(support, constraints.ParameterFreeConstraint) and all(
+            np.allclose(end, value, 0, 1e-6) for end, value in zip(ends, stated, strict=True)
+        )
+        self._set(
+            support=tuple(map(float, stated)) if fixed else whole,
+            _bounded=tuple(bool(np.isfinite(end).all()) for end in ends),
+        )
         plain = not any(isinstance(part, _NEED_TFP) for part in parts)
         self._set(_has_quantile=plain and self._offers("icdf"))
 
@@ -59,7 +69,9 @@ class Borrowed(LinearMarginal):
 
     def _offers(self, method: str) -> bool:
         try:
-            with jax.numpy_rank_promotion("allow"):
+            with jax.numpy_rank_promotion("allow"), warnings.catch_warnings():
+                # NumPyro may import TFP here, whose deprecations a user cannot act on.
+                warnings.simplefilter("ignore", DeprecationWarning)
                 jax.eval_shape(lambda d, x: getattr(d, method)(x), self.distribution, self._zero)
         except NotImplementedError:
             return False
@@ -71,14 +83,16 @@ class Borrowed(LinearMarginal):
         with jax.numpy_rank_promotion("allow"):
             return getattr(fresh, method)(x + self._zero).astype(x.dtype)
 
-    def _ends(self) -> tuple[Any, Any]:
+    def _ends(self) -> Ends:
         """The ends of the support, which may depend on the parameters."""
         with jax.numpy_rank_promotion("allow"):
-            lower, upper = ends_of(self.distribution.support)
-        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+            lower, upper = true_ends(jax.tree.map(lambda leaf: leaf, self.distribution))
+            return lower.astype(self._zero.dtype) + self._zero, upper.astype(
+                self._zero.dtype
+            ) + self._zero
 
     def _interior(self) -> Any:
-        lower, upper = (jax.lax.stop_gradient(end + self._zero) for end in self._ends())
+        lower, upper = jax.lax.stop_gradient(self._ends())
         inside = jnp.clip(0, lower + 1 + abs(lower) / 2, None)
         inside = jnp.where(jnp.isfinite(lower), inside, jnp.minimum(0, upper - 1 - abs(upper) / 2))
         inside = jnp.where(jnp.isfinite(lower) | jnp.isfinite(upper), inside, 0)
@@ -100,7 +114,12 @@ class Borrowed(LinearMarginal):
 
     def _icdf(self, p: Array) -> Array:
         lower, upper = self._ends()
-        return jnp.where(p == 0, lower, jnp.where(p == 1, upper, super()._icdf(p)))
+        # A quantile that rounds to an end would have no density.
+        low, high = jax.lax.stop_gradient((lower, upper))
+        x = super()._icdf(p)
+        x = jnp.where(x <= low, low + eps(p) * abs(low) + tiny(p), x)
+        x = jnp.where(x >= high, high - eps(p) * abs(high) - tiny(p), x)
+        return jnp.where(p == 0, lower, jnp.where(p == 1, upper, x))
 
     def _solve(self, p: Array) -> Array:
         return LinearMarginal._solve(self._replace(support=self._ends()), p)

@@ -1,6 +1,5 @@
 """Supports on the torus and the cylinder, and the map through which samplers reach an angle."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from numpyro.distributions import constraints, transforms
 from numpyro.distributions.constraints import Constraint
 
 from twcm_jax._core.arrays import finite
-from twcm_jax._numerics.circle import LOG_TAU, wrap
+from twcm_jax._numerics.circle import wrap
 
 # A linear variable's two ends, either of which may be None, or None for an angle.
 Range = tuple[Any, Any] | None
@@ -37,8 +36,11 @@ class Angle(constraints.ParameterFreeConstraint):
 class Winding(transforms.ParameterFreeTransform):
     """From the line onto the circle, so that a sampler meets no wall at ±π.
 
-    Each angle has a preimage on every turn. In place of a Jacobian they get weights that sum to 1,
-    so the density on the line is proper, and wraps to exactly the density on the circle.
+    Each angle has a preimage on every turn. In place of a Jacobian they get weights with one sum
+    for all angles, so the density on the line is proper, and wraps to the one on the circle.
+
+    The weights are 1 near 0, and sum to 8. A guide about one peak covers one preimage, and so gets
+    the right ELBO. A guide that spreads over all the turns counts 8, and overstates it by log 8.
     """
 
     codomain = Angle()
@@ -50,8 +52,8 @@ class Winding(transforms.ParameterFreeTransform):
         return self(y)
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        # 2π times a normal density: by Poisson's formula the sum is 1 to within 2 exp(-200).
-        return (LOG_TAU - (x / _WINDOW) ** 2) / 2 - math.log(_WINDOW)
+        # By Poisson's formula the sum over the turns is constant to within 2 exp(-200).
+        return -((x / _WINDOW) ** 2) / 2
 
 
 class Torus(constraints.independent):
