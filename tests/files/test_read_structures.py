@@ -4,14 +4,17 @@ import gzip
 import sys
 import warnings
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from twcm_jax._data.datasets import load_dataset
 from twcm_jax._io import source
 from twcm_jax._io.reading import read
 
 gemmi = pytest.importorskip("gemmi")
+CASES = Path(__file__).parent / "cases"
 
 
 def place(a, b, c, length, angle, torsion):
@@ -259,3 +262,272 @@ def test_missing_extra(tmp_path, monkeypatch, module):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=r"pip install 'twcm_jax\[structures\]'"):
         read(path, topology=path if module == "MDAnalysis" else None)
+
+
+SIDE_CHAINS = {
+    "GLY": "",
+    "LYS": "CB CG CD CE NZ",
+    "THR": "CB OG1",
+    "HSD": "CB CG ND1",
+    "ALA": "CB",
+    "MSE": "CB CG SE CE",
+    "ARG": "CB CG CD NE CZ",
+    "ILE": "CB CG1 CD",
+}
+CHI = np.random.default_rng(7).uniform(-180, 180, (8, 4))
+CHI[np.arange(4) >= np.array([len(x.split()) - 1 for x in SIDE_CHAINS.values()])[:, None]] = np.nan
+
+
+def with_side_chains():
+    lines = []
+    for i, ((resname, names), (n, ca, c)) in enumerate(
+        zip(SIDE_CHAINS.items(), CHAIN, strict=True)
+    ):
+        lines += records(CHAIN[i : i + 1], i + 1, resname=resname)
+        path = [n, ca, place(c, n, ca, 1.53, 110, -122)]
+        for chi in CHI[i][np.isfinite(CHI[i])]:
+            path.append(place(*path[-3:], 1.53, 112, chi))
+        # These atoms lie on the same branches, and define no angle.
+        decoys = {"THR": "CG2", "ILE": "CG2", "HSD": "CD2 CE1", "ARG": "NH1"}.get(resname, "")
+        lines += [atom(name, ca + 1, i + 1, resname=resname) for name in decoys.split()]
+        pairs = zip(names.split(), path[2:], strict=False)
+        lines += [atom(name, xyz, i + 1, resname=resname) for name, xyz in pairs]
+    return lines
+
+
+@pytest.mark.parametrize("as_trajectory", [False, True])
+def test_side_chains(tmp_path, as_trajectory):
+    path = save(tmp_path, with_side_chains())
+    topology = path if as_trajectory else None
+    assert read(path, topology=topology).columns == ("phi", "psi", "omega")
+    data = read(path, "chi1,chi2,chi3,chi4", missing="keep", topology=topology)
+    np.testing.assert_allclose(np.degrees(data.values), CHI[[1, 2, 3, 5, 6, 7]], atol=0.2)
+    assert data.dropped == {"nothing observed": 2}
+    assert data.missing == {"residue has no such angle": 8}
+
+
+def test_unfinished_side_chain(tmp_path):
+    lines = [line for line in with_side_chains() if " CE  LYS" not in line]
+    data = read(save(tmp_path, lines), "chi1,chi2,chi3", by="resname")
+    assert data.groups == (("MSE",), ("ARG",))
+    assert data.dropped == {"residue has no such angle": 5, "missing side-chain atom": 1}
+    with pytest.raises(ValueError, match="nothing is observed in chi1"):
+        read(save(tmp_path, records(CHAIN)), "phi,chi1", missing="keep")
+
+
+NUCLEIC = np.random.default_rng(3).uniform(-180, 180, (4, 7))
+
+
+def nucleotides(prime="'"):
+    main = [np.array([40.0, 0, 0]), np.array([41.5, 0, 0]), np.array([42.0, 1.4, 0])]
+    for torsion in NUCLEIC[:, :6].ravel()[1:-2]:
+        main.append(place(*main[-3:], 1.5, 112, torsion))
+    lines = []
+    for i, (resname, base) in enumerate(
+        [("G", "N9 C4"), ("DT", "N1 C2"), ("PSU", "C5 C4"), ("RA3", "N9 C4")]
+    ):
+        path = main[6 * i : 6 * i + 6]
+        path.append(place(*path[1:4], 1.45, 109, 60))
+        path.append(place(path[2], path[3], path[6], 1.42, 109, 120))
+        path.append(place(path[3], *path[-2:], 1.47, 109, -130))
+        path.append(place(*path[-3:], 1.37, 126, NUCLEIC[i, 6]))
+        names = f"P O5' C5' C4' C3' O3' O4' C1' {base}".replace("'", prime).split()
+        atoms = dict.fromkeys(["N1", "C2", "C4"], path[0]) | dict(zip(names, path, strict=True))
+        lines += [atom(name, xyz, i + 1, resname=resname, chain="R") for name, xyz in atoms.items()]
+    return lines
+
+
+@pytest.mark.parametrize("prime", ["'", "*"])
+def test_nucleic_acids(tmp_path, prime):
+    path = save(tmp_path, nucleotides(prime))
+    expected = NUCLEIC.copy()
+    expected[0, 0] = expected[-1, 4:6] = np.nan
+    for topology in (None, path):
+        data = read(path, missing="keep", topology=topology)
+        assert data.columns == ("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "chi")
+        np.testing.assert_allclose(np.degrees(data.values), expected, atol=0.2)
+        assert data.missing == {"chain terminus": 3}
+
+
+def test_a_complex_gives_the_polymer_that_is_asked_for(tmp_path):
+    path = save(tmp_path, nucleotides() + records(CHAIN))
+    protein = read(path)
+    assert_angles(protein, ANGLES[1:-1])
+    assert (protein.dropped, protein.rows[0]) == ({"chain terminus": 2}, 2)
+    assert_angles(read(path, "delta,chi"), NUCLEIC[:, [3, 6]])
+    assert read(path, "delta,chi").chains().values.shape == (1, 4, 2)
+
+
+@pytest.mark.parametrize("missing", ["drop", "keep"])
+def test_chains_keep_every_residue_in_its_place(tmp_path, missing):
+    broken = records(CHAIN[:3], chain="B") + records(CHAIN[5:], 6, chain="B", resname="GLY")
+    data = read(save(tmp_path, records(CHAIN) + broken), missing=missing)
+    chains = data.chains()
+    expected = np.full((2, 8, 3), np.nan)
+    expected[0], expected[1, :6] = ANGLES, ANGLES[[0, 1, 2, 5, 6, 7]]
+    expected[:, 0, 0] = expected[0, 7, 1:] = expected[1, [2, 5], 1:] = expected[1, 3, 0] = np.nan
+    np.testing.assert_allclose(np.degrees(chains.values), expected, atol=0.2)
+    np.testing.assert_array_equal(chains.observed, np.isfinite(expected))
+    assert chains.resnames[1].tolist() == ["ALA"] * 3 + ["GLY"] * 3 + [""] * 2
+    assert chains.resnums[1].tolist() == ["1", "2", "3", "6", "7", "8", "", ""]
+    assert chains.lengths.tolist() == [8, 6]
+    assert chains.labels == ({"model": "1", "chain": "A"}, {"model": "1", "chain": "B"})
+    assert (data.chains(fill=0).values[~chains.observed] == 0).all()
+
+
+def test_a_folder_of_structures(tmp_path):
+    save(tmp_path, records(CHAIN), "a10.pdb")
+    save(tmp_path, with_side_chains(), "a9.pdb")
+    save(tmp_path, nucleotides(), "a1.pdb")
+    data = read(tmp_path, by="file")
+    assert_angles(data, np.tile(ANGLES[1:-1], (2, 1)))
+    assert (data.groups, data.dropped) == ((("a9.pdb",), ("a10.pdb",)), {"chain terminus": 4})
+    chains = read(tmp_path, "phi,chi4", missing="keep").chains()
+    assert chains.observed.sum(axis=1).tolist() == [[7, 2], [7, 0]]
+
+
+def test_shipped_side_chains():
+    data = load_dataset("side_chains", by="resname")
+    assert data.values.shape == (4840, 7) and "wwPDB" in data.notes[0]
+    for name, count in {"GLY": 0, "VAL": 1, "TRP": 2, "GLU": 3, "ARG": 4}.items():
+        rows = data.observed[data.group_index == data.groups.index((name,)), 3:]
+        assert rows.any(axis=0).tolist() == [j < count for j in range(4)]
+    assert data.chains().observed.sum() == data.observed.sum()
+    # The other protein table was computed with gemmi's own functions.
+    keys = "pdb,chain,resnum"
+    ours, theirs = (
+        load_dataset("side_chains", "phi,psi,omega", by=keys),
+        load_dataset("protein", by=keys),
+    )
+    known = dict(zip(theirs.groups, theirs.values, strict=True))
+    both = [i for i, group in enumerate(ours.groups) if group in known]
+    assert len(both) > 1400
+    assert np.abs(ours.values[both] - [known[ours.groups[i]] for i in both]).max() < 2e-4
+    with pytest.raises(ValueError, match="no chains"):
+        theirs.chains()
+
+
+FRAMES = random_angles(2, 3, 8)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ([], ["END"]),
+        ([], ["TER", "ENDMDL"]),
+        (["MODEL        1"], ["ENDMDL"]),
+        (["MODEL {}"], []),
+        (["MODEL     {:4}"], ["TER", "ENDMDL", "END   "]),
+        (["CRYST1    1.000    1.000    1.000  90.00  90.00  90.00 P 1           1"], []),
+    ],
+)
+def test_every_frame_of_a_pdb_file(tmp_path, before, after):
+    lines = []
+    for i, frame in enumerate(FRAMES, 1):
+        lines += [*(line.format(i) for line in before), *records(build(frame)), *after]
+    path = save(tmp_path, lines)
+    assert read(path, by="model").groups == (("1",), ("2",), ("3",))
+    for topology in (None, path, save(tmp_path, records(CHAIN), "top.pdb")):
+        assert_angles(read(path, topology=topology), FRAMES[:, 1:-1].reshape(-1, 3))
+
+
+def test_every_block_of_an_mmcif_file(tmp_path):
+    blocks = []
+    for i, frame in enumerate(FRAMES):
+        structure = gemmi.read_pdb_string("\n".join(records(build(frame))))
+        structure.name = f"frame{i}"
+        blocks.append(structure.make_mmcif_document().as_string())
+    (tmp_path / "all.cif").write_text("".join(blocks))
+    assert_angles(read(tmp_path / "all.cif"), FRAMES[:, 1:-1].reshape(-1, 3))
+
+
+@pytest.mark.parametrize(
+    ("name", "topology", "frames"),
+    [
+        ("frames-split-by-END.pdb", None, 3),
+        ("models-each-with-END.pdb", None, 3),
+        ("three-frames.gro", None, 3),
+        ("three-frames.gro", "numbered-from-41.tpr", 3),
+        ("numbered-from-41.gro", "numbered-from-41.tpr", 1),
+        ("peptide.pqr", None, 1),
+        ("old-line-numbers.pdb", None, 1),
+        ("amber-text.crd", "peptide.pdb", 2),
+        ("amber-text.crd", "old-line-numbers.pdb", 2),
+        ("amber-text.crd", "peptide.pqr", 2),
+    ],
+)
+def test_one_peptide_as_programs_write_it(name, topology, frames):
+    data = read(CASES / name, topology=topology and CASES / topology, by="resnum")
+    assert data.groups == (("42",), ("43",), ("44",), ("45",))
+    assert (len(data), data.dropped) == (4 * frames, {"chain terminus": 2 * frames})
+    # A GRO file rounds to 0.01 Å.
+    np.testing.assert_allclose(data.values[:4], read(CASES / "peptide.pdb").values, atol=0.02)
+
+
+def test_frames_without_positions_are_counted(tmp_path):
+    # MDAnalysis leaves an index beside the file.
+    (tmp_path / "run.trr").write_bytes((CASES / "velocity-frames.trr").read_bytes())
+    data = read(tmp_path / "run.trr", topology=CASES / "backbone-only.pdb")
+    dump = read(CASES / "run.lammpstrj", topology=CASES / "backbone-only.pdb")
+    assert len(data) == len(dump) == 20
+    assert data.dropped["frame without positions"] == 6 * 5
+
+
+@pytest.mark.parametrize("lost", [30, 150])
+@pytest.mark.parametrize("suffix", ["xtc", "trr", "dcd", "xyz"])
+def test_an_unfinished_last_frame_is_counted(tmp_path, suffix, lost):
+    path, topology = write_trajectory(tmp_path, suffix, FRAMES, [12] * 3 + [90] * 3)
+    assert "unreadable frame" not in read(path, topology=topology).dropped
+    cut = tmp_path / f"cut.{suffix}"
+    cut.write_bytes(path.read_bytes()[:-lost])
+    assert read(cut, topology=topology).dropped["unreadable frame"] == 8
+
+
+@pytest.mark.parametrize(
+    ("name", "topology", "frames"),
+    [
+        ("three-frames.gro", None, 2),
+        ("amber-text.crd", "peptide.pdb", 1),
+        ("run.lammpstrj", "backbone-only.pdb", 4),
+        ("frames-split-by-END.pdb", "peptide.pdb", 2),
+    ],
+)
+def test_an_unfinished_frame_of_text_is_counted(tmp_path, name, topology, frames):
+    (tmp_path / name).write_bytes((CASES / name).read_bytes()[:-130])
+    data = read(tmp_path / name, topology=topology and CASES / topology)
+    assert (len(data), data.dropped["unreadable frame"]) == (4 * frames, 6)
+
+
+def test_residue_numbers_do_not_wrap(tmp_path):
+    path = save(tmp_path, records(CHAIN, 6001) + records(CHAIN + 30, -2, chain="B"))
+    assert read(path, by="resnum", topology=path).groups == read(path, by="resnum").groups
+
+
+def test_a_chain_runs_on_where_its_numbers_overflow(tmp_path):
+    path = save(tmp_path, records(CHAIN[:4], 9996) + records(CHAIN[4:], 0))
+    groups = read(path, by="chain,resnum", topology=path).groups
+    assert groups == tuple(("A", str(number)) for number in range(9997, 10003))
+
+
+def test_side_chains_and_nucleotides_agree_with_gemmi(tmp_path):
+    def dihedral(*atoms):
+        return gemmi.calculate_dihedral(*(residue[name][0].pos for residue, name in atoms))
+
+    path = save(tmp_path, with_side_chains() + nucleotides())
+    protein, rna = gemmi.read_structure(str(path))[0]
+    lysine = [(protein[1], name) for name in ("N", "CA", "CB", "CG", "CD", "CE", "NZ")]
+    expected = [dihedral(*lysine[j : j + 4]) for j in range(4)]
+    np.testing.assert_allclose(read(path, "chi1,chi2,chi3,chi4").values[0], expected, atol=1e-12)
+    own = [(rna[1], name) for name in ("P", "O5'", "C5'", "C4'", "C3'", "O3'")]
+    main = [(rna[0], "O3'"), *own, (rna[2], "P"), (rna[2], "O5'")]
+    data = read(path, "alpha,beta,gamma,delta,epsilon,zeta")
+    np.testing.assert_allclose(
+        data.values[0], [dihedral(*main[j : j + 4]) for j in range(6)], atol=1e-12
+    )
+
+
+def test_a_topology_alone_is_named():
+    with pytest.raises(ValueError, match=r"is a topology.*give a trajectory"):
+        read(CASES / "numbered-from-41.tpr")
+    with pytest.raises(ValueError, match="topology option"):
+        read(CASES / "amber-text.crd")

@@ -313,7 +313,7 @@ def test_npy(load):
     ("contents", "message"),
     [
         (npy(np.array([{}], object)), "pickled"),
-        (npy(np.ones((2, 4, 3))), r"shape \(2, 4, 3\)"),
+        (npy(np.ones((1, 2, 4, 3))), r"shape \(1, 2, 4, 3\)"),
         (npy(np.ones((4, 3), complex)), "real number"),
         (npy(np.ones((4, 3)))[:-8], "cut short"),
         (npy(np.ones((4, 3)))[:20], "cannot be read as a .npy file"),

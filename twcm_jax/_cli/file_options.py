@@ -2,9 +2,11 @@
 
 import os
 import re
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from typing import Any
+
+from twcm_jax._io.folders import expand, title_of
 
 # These say how a file is written. The others say what to take from it.
 _TABLE_OPTIONS = ("encoding", "decimal", "header", "sheet", "topology")
@@ -12,9 +14,19 @@ _CHOICES = ("columns", "units", "angles", "by", "missing")
 _OPTION = re.compile(rf"\bthe ({'|'.join(_TABLE_OPTIONS + _CHOICES)}) option\b")
 
 
+class _Files(Action):
+    """Keeps the paths in ``files``, and one name for them all in ``file``."""
+
+    def __call__(
+        self, parser: ArgumentParser, args: Namespace, paths: Any, flag: str | None = None
+    ) -> None:
+        args.files, args.file = paths, title_of(paths) if paths else None
+
+
 def add_file(parser: ArgumentParser, summary: str, *, required: bool = True) -> None:
     """Add the data as a positional argument. ``args.file`` is then its name, for messages."""
-    parser.add_argument("file", nargs=None if required else "?", **PATH, help=summary)
+    summary += "; or several files, or a folder"
+    parser.add_argument("file", nargs="+" if required else "*", action=_Files, **PATH, help=summary)
 
 
 def add_flags(parser: ArgumentParser, columns: str) -> Callable[..., object]:
@@ -38,12 +50,15 @@ def read_keywords(args: Namespace) -> dict[str, Any]:
 
 def table_keywords(args: Namespace) -> dict[str, Any]:
     """The arguments of `read_table`, for a command that looks at the columns before it chooses."""
-    return {"path": args.file} | {name: getattr(args, name) for name in _TABLE_OPTIONS}
+    return {"path": args.files} | {name: getattr(args, name) for name in _TABLE_OPTIONS}
 
 
 def input_files(args: Namespace) -> list[str]:
     """The data files that the command will read, which no output may replace."""
-    return [path for name in ("file", "topology") if (path := getattr(args, name, None))]
+    if not getattr(args, "file", None):
+        return []
+    files = expand(args.files, args.topology)[0]
+    return [os.fspath(path) for path in (*files, args.topology) if path]
 
 
 def as_flags(message: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from twcm_jax._io import source
+from twcm_jax._io.chains import Chains, Residues
 
 _COUNTS = ("dropped", "missing")
 
@@ -24,7 +25,8 @@ class Dataset:
         circular: For each column, whether it is an angle.
         units: The file's own unit for angles, "degrees" or "radians"; None if there are no angles.
         compass: For each column, whether it is known to be a bearing, clockwise from north.
-        rows: Each row's line in a text file, or its row in any other, counted from 1.
+        rows: Each row's line in a text file, or its row in any other, counted from 1. With
+            several files, the count runs on from each to the next.
         dropped: The number of rows left out for each reason. A row counts once.
         missing: The number of NaN cells in ``values`` for each reason. A cell counts once.
         notes: A sentence on each thing that was assumed.
@@ -45,6 +47,7 @@ class Dataset:
     by: tuple[str, ...] = ()
     groups: tuple[tuple[str, ...], ...] = ()
     group_index: np.ndarray | None = None
+    _residues: Residues | None = None
 
     def __post_init__(self) -> None:
         self.__setstate__(self.__getstate__())
@@ -85,6 +88,20 @@ class Dataset:
         starts = np.cumsum(sizes) - sizes
         order = np.argsort(self.group_index, kind="stable")
         return self.values[order[starts[:, None] + place * real]], real.astype(np.float64)
+
+    def chains(self, fill: float = np.nan) -> Chains:
+        """Every residue in its place in its chain, padded to shape (chains, length, d).
+
+        Each model or frame of a chain counts as a chain. A residue that lacks an angle, as at a
+        chain's end or beside a break, keeps its place and its other angles, even if its row was
+        dropped from ``values``. Cells that are missing or are padding hold ``fill``.
+        """
+        if self._residues is None:
+            raise ValueError(
+                "the data have no chains; read a structure, a trajectory, or a table that has "
+                "the columns resnum and resname"
+            )
+        return self._residues.padded(fill)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)

@@ -1,24 +1,29 @@
 """From a user's file to the array that the models take."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from twcm_jax._io.chains import residues_of
 from twcm_jax._io.dataset import Dataset
-from twcm_jax._io.formats.dispatch import FilePath, naming, read_table
+from twcm_jax._io.folders import as_paths, title_of
+from twcm_jax._io.formats.dispatch import naming, read_table
+from twcm_jax._io.source import FilePath
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.angles import find_circular, find_units, missing_codes
 from twcm_jax._io.tables.choice import candidates, default_columns
-from twcm_jax._io.tables.gaps import Cells, rows_to_keep
+from twcm_jax._io.tables.gaps import Cells, in_scope, rows_to_keep
+from twcm_jax._io.tables.joined import to_one_unit
 from twcm_jax._io.tables.table import Column, Table, names_of
+from twcm_jax._io.tables.units import Unit
 
 Names = str | Sequence[str]
 _UNITS = {"degrees": "degrees", "deg": "degrees", "radians": "radians", "rad": "radians"}
 
 
 def read(
-    path: FilePath,
+    path: FilePath | Iterable[FilePath],
     columns: Names | None = None,
     *,
     units: str | None = None,
@@ -37,7 +42,8 @@ def read(
     recorded in the result's ``notes``. Whatever is left out is counted, with its reason.
 
     Args:
-        path: The file, which may be compressed with gzip, bzip2 or xz.
+        path: The file, which may be compressed with gzip, bzip2 or xz. The rows of several files,
+            or of a folder's, are joined, and the column "file" says where each came from.
         columns: Any number of names, as a sequence or one string with commas. A string of digits
             is a position, counted from 1. By default, those that the file is evidently about.
         units: "degrees" or "radians", for angles whose unit the file does not state.
@@ -56,10 +62,12 @@ def read(
         OSError: If the file cannot be opened.
         ImportError: If the format needs an extra that is not installed.
     """
+    paths = as_paths(path)
+    title = title_of(paths)
     table = read_table(
-        path, encoding=encoding, decimal=decimal, header=header, sheet=sheet, topology=topology
+        paths, encoding=encoding, decimal=decimal, header=header, sheet=sheet, topology=topology
     )
-    with naming(path):
+    with naming(title):
         return select(table, columns, units=units, angles=angles, by=by, missing=missing)
 
 
@@ -80,7 +88,7 @@ def select(
     if missing not in ("drop", "keep"):
         raise ValueError(f"missing must be 'drop' or 'keep', not {missing!r}")
     notes: list[str] = []
-    keys = [] if by is None else find_columns(table, by, "by")
+    keys = find_columns(table, table.by if by is None else by, "by")
     chosen, circular = _choose(table, columns, angles, keys, notes)
     cells = {column: _cells(table, column, notes) for column in chosen}
     labels = [column.labels() for column in keys]
@@ -93,11 +101,10 @@ def select(
     if circular is None:
         circular = find_circular(finite, units, notes)
     units_of = find_units({c: finite[c] for c in chosen if c in circular}, units, notes)
+    for column, unit in units_of.items():
+        to_one_unit(table, column, numbers[column], Unit(unit), units is not None)
     values = np.column_stack(
-        [
-            np.radians(x[keep]) if units_of.get(c) == "degrees" else x[keep]
-            for c, x in numbers.items()
-        ]
+        [np.radians(x) if units_of.get(c) == "degrees" else x for c, x in numbers.items()]
     )
     file_units = next(iter(units_of.values()), None)
     if len(set(units_of.values())) > 1:
@@ -106,9 +113,10 @@ def select(
     if bearings:
         notes.append(f"Taken as compass bearings, from the name: {names_of(bearings)}.")
 
-    groups, group_index = _group(labels, keep, notes) if keys else ((), None)
+    scope = in_scope(table, chosen)
+    groups, group_index = _group(labels, keep, scope & ~keep, notes) if keys else ((), None)
     return Dataset(
-        values=values,
+        values=values if keep.all() else values[keep],
         columns=_distinct_names(table, chosen),
         circular=tuple(column in units_of for column in chosen),
         units=file_units,
@@ -120,6 +128,7 @@ def select(
         by=_distinct_names(table, keys),
         groups=groups,
         group_index=group_index,
+        _residues=residues_of(table, values, scope),
     )
 
 
@@ -199,12 +208,12 @@ def _cells(table: Table, column: Column, notes: list[str]) -> Cells:
 
 
 def _group(
-    labels: list[np.ndarray], keep: np.ndarray, notes: list[str]
+    labels: list[np.ndarray], keep: np.ndarray, dropped: np.ndarray, notes: list[str]
 ) -> tuple[tuple[tuple[str, ...], ...], np.ndarray]:
     seen: dict[tuple[str, ...], int] = {}
     kept = zip(*(cells[keep] for cells in labels), strict=True)
     index = np.fromiter((seen.setdefault(label, len(seen)) for label in kept), np.int64)
-    lost = set(zip(*(cells[~keep] for cells in labels), strict=True)) - seen.keys()
+    lost = set(zip(*(cells[dropped] for cells in labels), strict=True)) - seen.keys()
     if count := sum(map(all, lost)):
         notes.append(f"{count} group(s) have no complete row and were left out.")
     return tuple(seen), index

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,7 +16,9 @@ from twcm_jax._io.extras import parsing
 MAX_BYTES = 512 * 2**20
 MAX_CELLS = 200_000_000
 MAX_COLUMNS = 50_000
-COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+FilePath = str | os.PathLike[str]
+
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -31,6 +34,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _BLOCK = 2**20
+_HEAD = 2**13
 
 
 def check_bytes(count: int, when: str = "", limit: int | None = None) -> None:
@@ -72,6 +76,25 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
             with decompress(io.BytesIO(data)) as stream:
                 return stream.read(size)
     return data
+
+
+def peek(path: Path) -> bytes:
+    """The start of the contents, expanded. A pipe can be read only once, so it gives nothing."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as stream:
+        head = stream.read(_HEAD)
+    for magic, decompress in _DECOMPRESSORS.items():
+        if re.match(magic, head):
+            with parsing("a compressed file"), decompress(path) as stream:
+                return stream.read(_HEAD)
+    return head
+
+
+def suffix_of(path: Path) -> str:
+    """The suffix in lower case, before any that marks compression."""
+    suffix = path.suffix.lower()
+    return Path(path.stem).suffix.lower() if suffix in _COMPRESSED_SUFFIXES else suffix
 
 
 def _blocks(stream: io.BufferedIOBase, limit: int) -> Iterator[bytes]:

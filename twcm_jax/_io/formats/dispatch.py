@@ -1,18 +1,20 @@
 """From a file of any supported format to a table of named columns."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from twcm_jax._io.formats import ndbc, plumed, structure, trajectory, xvg
+from twcm_jax._io.folders import as_paths, distinct_names, expand
+from twcm_jax._io.formats import ndbc, plumed, xvg
 from twcm_jax._io.formats.delimited import read_delimited
 from twcm_jax._io.formats.excel import read_excel
 from twcm_jax._io.formats.npy import read_npy
-from twcm_jax._io.source import COMPRESSED_SUFFIXES, decode, read_bytes
+from twcm_jax._io.formats.refusals import refuse_other_formats
+from twcm_jax._io.molecules import structure, trajectory
+from twcm_jax._io.source import FilePath, decode, peek, read_bytes, suffix_of
+from twcm_jax._io.tables.joined import join
 from twcm_jax._io.tables.table import Table, tidy
-
-FilePath = str | os.PathLike[str]
 
 
 @contextmanager
@@ -25,7 +27,7 @@ def naming(path: FilePath) -> Iterator[None]:
 
 
 def read_table(
-    path: FilePath,
+    path: FilePath | Iterable[FilePath],
     *,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -38,14 +40,25 @@ def read_table(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     if not (header is None or isinstance(header, bool) or (isinstance(header, int) and header > 0)):
         raise ValueError(f"header must be a line number from 1, True or False, not {header!r}")
-    with naming(path):
-        table = _dispatch(Path(path).expanduser(), encoding, decimal, header, sheet, topology)
-        if not len(table.rows):
-            if table.dropped:
-                raise ValueError(f"no row has a cell for each of its {len(table.columns)} columns")
-            raise ValueError("has no rows of data")
-    table.decimal = decimal or table.decimal
-    ndbc.mark_ndbc(table)
+
+    def one(file: FilePath) -> Table:
+        with naming(file):
+            table = _dispatch(Path(file).expanduser(), encoding, decimal, header, sheet, topology)
+            if not len(table.rows):
+                if table.dropped:
+                    count = len(table.columns)
+                    raise ValueError(f"no row has a cell for each of its {count} columns")
+                raise ValueError("has no rows of data")
+        table.decimal = decimal or table.decimal
+        ndbc.mark_ndbc(table)
+        return table
+
+    paths = as_paths(path)
+    files, notes = expand(paths, topology)
+    if files == paths[:1]:
+        return one(files[0])
+    table = join(dict(zip(distinct_names(files), map(one, files), strict=True)))
+    table.notes[:0] = notes
     return table
 
 
@@ -57,12 +70,14 @@ def _dispatch(
     sheet: str | None,
     topology: FilePath | None,
 ) -> Table:
-    suffix = path.suffix.lower()
-    if suffix in COMPRESSED_SUFFIXES:
-        suffix = Path(path.stem).suffix.lower()
-    if topology is not None or suffix in trajectory.OWN_TOPOLOGY:
-        return trajectory.read_trajectory(path, Path(topology or path).expanduser())
-    if suffix in trajectory.NEEDS_TOPOLOGY:
+    if topology is not None:
+        return trajectory.read_trajectory(path, Path(topology).expanduser())
+    suffix, head = suffix_of(path), peek(path)
+    kind = trajectory.trajectory_format(head, amber_text=suffix == ".crd")
+    if suffix == ".gro" or kind in trajectory.NAME_THEIR_ATOMS:
+        return trajectory.read_trajectory(path, path)
+    refuse_other_formats(head, suffix)
+    if kind or suffix in trajectory.NEEDS_TOPOLOGY:
         raise ValueError(
             "a trajectory does not name its atoms; give a PDB, GRO, PSF, TPR or PRMTOP file "
             "in the topology option"
@@ -72,8 +87,6 @@ def _dispatch(
     data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
         return read_excel(data, sheet, header, decimal)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("is an old or password-protected Excel file; save it as .xlsx or CSV")
     if sheet is not None:
         raise ValueError("is not an Excel workbook, so the sheet option does not apply")
     if data.startswith(b"\x93NUMPY"):
@@ -88,9 +101,12 @@ def _dispatch(
 def _read_text(text: str, suffix: str, header: int | bool | None, decimal: str | None) -> Table:
     head = text[: 2**16]
     if suffix in (".cif", ".mmcif") or structure.CIF_START.search(head):
-        return structure.read_structure(text, cif=True)
-    if suffix in (".pdb", ".ent") or structure.PDB_RECORD.search(text, 0, 2**20):
-        return structure.read_structure(text, cif=False)
+        return structure.read_cif(text)
+    pdb = suffix in (".pdb", ".ent") or structure.PDB_RECORD.search(text, 0, 2**20)
+    if (suffix == ".pqr" or not pdb) and structure.PQR_RECORD.search(head):
+        return structure.read_pqr(text)
+    if pdb:
+        return structure.read_pdb(text)
     if plumed.FIELDS.search(head):
         return plumed.read_plumed(text)
     if xvg.DIRECTIVE.search(head):

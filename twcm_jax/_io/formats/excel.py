@@ -25,6 +25,10 @@ def read_excel(
     # zipfile never expands a member past its declared size.
     check_bytes(sum(member.file_size for member in members), " once expanded")
     if not any(member.filename.endswith("workbook.xml") for member in members):
+        if all(member.filename.endswith(".npy") for member in members):
+            raise ValueError("is a NumPy .npz archive, which is not read; save one array as .npy")
+        if any(member.filename == "content.xml" for member in members):
+            raise ValueError("is an OpenDocument file, which is not read; save it as .xlsx or CSV")
         raise ValueError("is an archive but no .xlsx workbook; unpack it, or save it as CSV")
     openpyxl = require("openpyxl", "excel", "Excel files")
     with parsing(_WORKBOOK):

@@ -34,7 +34,7 @@ def missing_codes(column: Column, values: np.ndarray) -> np.ndarray:
         codes += [99.0, -99.0]
     suspect = np.isin(values, codes)
     rest = np.abs(values[~suspect & np.isfinite(values)])
-    if column.missing is not None or not len(rest):
+    if column.missing or column.exact or not len(rest):
         return np.zeros(len(values), bool)
     return suspect & (np.abs(values) > 2.5 * rest.max())
 

@@ -54,6 +54,9 @@ def default_columns(
             chosen, why = [named[roles.index(role)] for role in wanted], description
             break
     else:
+        if usual := [column for name in table.usual for column in named if column.name == name]:
+            notes.append(f"The columns {names_of(usual)} were chosen, as usual for such a file.")
+            return usual
         spoilt = [c for c in named if stated_circular(c) and not (c.label or c.is_numeric())]
         if spoilt:
             raise ValueError(

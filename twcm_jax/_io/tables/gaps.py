@@ -1,7 +1,7 @@
 """Cells that have no value: why not, and what becomes of their rows."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -24,6 +24,14 @@ class Cells:
             self.values[mask] = np.nan
 
 
+def in_scope(table: Table, columns: Iterable[Column]) -> np.ndarray:
+    """A mask of the rows that any of these columns is about."""
+    scope = np.zeros(len(table.rows), bool)
+    for column in columns:
+        scope |= True if column.scope is None else column.scope
+    return scope
+
+
 def rows_to_keep(
     table: Table,
     cells: Mapping[Column, Cells],
@@ -37,7 +45,7 @@ def rows_to_keep(
     """
     gaps = [gap for found in cells.values() for gap in found.reasons.items()]
     empty = np.logical_and.reduce([found.removed for found in cells.values()])
-    keep = np.ones(len(table.rows), bool)
+    keep = in_scope(table, cells)
     dropped, missing = table.dropped.copy(), Counter[str]()
     for reason, mask in [
         *([("nothing observed", empty)] if partial else gaps),

@@ -28,7 +28,7 @@ _LABEL = (
     | {"frame", "step", "traj", "run", "model", "chain", "resnum", "resid", "residue"}
     | {"index", "id", "row", "no", "unnamed", "station", "group"}
 )
-_BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
+BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _UNIT_CELL = re.compile(
     r"[(\[].*[)\]]|°.?|deg(?:rees?|[stcf])?|rad(?:ians?)?|[cmnk]?m|\w+/\w+|[pnm]?s|sec|h?pa|ft|nmi|kts?|%|å|utc"
     r"|yr|mo|dy|hr|mn|met(?:er|re)s",
@@ -52,7 +52,7 @@ def words(name: str) -> list[str]:
 def key(name: str) -> str:
     """The name without its letter case, punctuation and unit."""
     units = _UNITS["degrees"] | _UNITS["radians"]
-    return "".join(word for word in words(_BRACKETED.sub(" ", name)) if word not in units)
+    return "".join(word for word in words(BRACKETED.sub(" ", name)) if word not in units)
 
 
 def role(name: str) -> str:
@@ -96,7 +96,7 @@ def is_bearing(name: str) -> bool:
 
 def is_label(name: str) -> bool:
     """Whether the name is that of a time, a counter or an identifier, not of a measurement."""
-    found = words(_BRACKETED.sub(" ", name))
+    found = words(BRACKETED.sub(" ", name))
     if not found or is_angle(name) is not None:
         return False
     if found[0] in {"time", "unnamed"} or found[-1] in {"id", "index", "number", "no"}:

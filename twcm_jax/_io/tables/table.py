@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -31,10 +31,24 @@ class Column:
     compass: bool = False
     label: bool = False
     """A time or an identifier, which is never chosen by default."""
-    missing: tuple[float, ...] | None = None
+    meaning: str = ""
+    """A fuller name, with its unit, where the file describes the column outside its header."""
+    points: bool = False
+    """Whether the cells may be points of the compass, such as NNE."""
+    exact: bool = False
+    """Whether the values were computed here, so that none can be a code."""
+    missing: tuple[float, ...] = ()
     """The numbers that stand for a missing value, where the format defines them."""
     gaps: Mapping[str, np.ndarray] = field(default_factory=dict)
     """For each reason, the rows that have no value because of it."""
+    doubts: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """For each reason, the rows whose value the file itself marks as suspect."""
+    scope: np.ndarray | None = None
+    """The rows that the column is about, as phi is about amino acids and not nucleotides."""
+
+    @property
+    def description(self) -> str:
+        return self.meaning or self.name
 
     @property
     def is_text(self) -> bool:
@@ -53,6 +67,9 @@ class Column:
         if not present:
             present = [cell for cell in set(self.cells.tolist()) if not is_missing(cell)]
         return 2 * sum(map(is_number, present)) >= len(present) > 0
+
+    def every_cell(self) -> np.ndarray:
+        return self.cells if self.codes is None else self.cells[self.codes]
 
     def labels(self) -> np.ndarray:
         """Every row's cell as trimmed text."""
@@ -75,6 +92,17 @@ class Table:
     notes: list[str] = field(default_factory=list)
     decimal: str | None = None
     """The decimal mark, if the user or the format states it."""
+    usual: tuple[str, ...] = ()
+    """The columns to read by default, where the format settles them."""
+    by: tuple[str, ...] = ()
+    """The columns to group by default, where the file holds a batch."""
+    missing_values: Mapping[Column, Sequence[str]] = field(default_factory=dict)
+    """The user's own codes for a missing value."""
+    keep_suspect: bool = False
+
+    def parts(self, column: Column) -> Iterator[tuple[str, Column, slice]]:
+        """The name, the own column and the rows of each file, if several were joined."""
+        return iter(())
 
     def find(self, name: str) -> Column:
         """The column of that name, in any letter case, or at that position, counted from 1."""

@@ -1,0 +1,1 @@
+"""Torsion angles from structures and trajectories."""
