@@ -12,6 +12,8 @@ from jax import Array, lax
 from twcm_jax._core.devices import lanes
 from twcm_jax._numerics.fusion import is_zero, sealed, stored
 
+_RUN = 128
+
 
 def working_set() -> int:
     """Rows to work on at once: few enough for a CPU's cache, or enough to fill an accelerator."""
@@ -55,6 +57,34 @@ def weighted_sums(terms: Callable[[Any], Any], rows: Any, weights: Array) -> Arr
 
     def total(rows: Any, weights: Array) -> Array:
         return jnp.stack([sealed(term * weights) for term in terms(rows)]).sum(-1)
+
+    return sum_blocks(total, rows, weights)
+
+
+def fused_sums(terms: Callable[[Any], Any], rows: Any, weights: Array) -> Array:
+    """`weighted_sums` in a single loop, for many terms that share most of their arithmetic.
+
+    The arrays have one axis. It is slow to differentiate, so it suits a search whose derivatives
+    are among the terms.
+    """
+
+    def total(rows: Any, weights: Array) -> Array:
+        size, parts = len(weights), lanes(len(weights), (rows, weights))
+        # The loop adds one row after another, so short runs keep its rounding small. Runs that
+        # fill whole vector registers are the fastest.
+        fitting = [n for n in range(_RUN // 4, _RUN + 1) if size // parts % n == 0]
+        run = max(fitting, key=lambda n: (n % 8 == 0, n), default=min(size, _RUN))
+        if not fitting and parts > 1:
+            return weighted_sums(terms, rows, weights)
+        if spare := -size % run:
+            weights = jnp.concatenate([weights, jnp.zeros_like(weights[:spare])])
+            rows = jax.tree.map(lambda a: jnp.concatenate([a, a[:spare]]), rows)
+            rows, weights = stored((rows, weights))
+        rows, weights = jax.tree.map(lambda a: a.reshape(-1, run), (rows, weights))
+        products = [term * weights for term in terms(rows)]
+        zeros = [weights.dtype.type(0)] * len(products)
+        runs = lax.reduce(products, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
+        return jnp.stack(runs).sum(-1)
 
     return sum_blocks(total, rows, weights)
 

@@ -1,18 +1,19 @@
 """The gamma distribution."""
 
+import math
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.rows import weighted_sums
 from twcm_jax._marginals.linear import POSITIVE, LinearMarginal, mean_and_deviation
 from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics import incomplete_gamma
-from twcm_jax._numerics.elementary import polynomial
+from twcm_jax._numerics.elementary import log, polynomial
+from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.precision import by_precision, eps, tiny
 from twcm_jax._numerics.roots import find_root
 
@@ -41,20 +42,29 @@ class Gamma(LinearMarginal, name="gamma"):
 
     def _solve(self, p: Array) -> Array:
         # Solve for log x, on the log of the nearer tail: that is concave, and exact far out.
-        a, upper = jnp.broadcast_to(self.concentration, p.shape), p > 0.5
-        target = jnp.log(jnp.where(upper, 1 - p, p))
+        a, upper = self.concentration, p > 0.5
+        target = stored(log(jnp.where(upper, 1 - p, p)))
 
         def evaluate(y: Array) -> tuple[Array, Array]:
             x = jnp.exp(y)
-            tail = jnp.log(jnp.where(upper, lax.igammac(a, x), lax.igamma(a, x)))
-            residual = jnp.where(upper, target - tail, tail - target)
-            return residual, jnp.exp(incomplete_gamma.log_density(a, x) + y - tail)
+            above, ratio = incomplete_gamma.outer_tail(a, x)
+            flow = a * y - x - lax.lgamma(a)
+            other = jnp.maximum(1 - ratio * jnp.exp(flow), tiny(p))
+            tail = stored(log(jnp.where(above == upper, ratio, other)))
+            tail = jnp.where(above == upper, tail + flow, tail)
+            residual, slope = jnp.where(upper, target - tail, tail - target), jnp.exp(flow - tail)
+            # Halley's correction of the slope, which cubes the error at each step.
+            bend = residual * (a - x + jnp.where(upper, slope, -slope)) / 2
+            return residual, slope - jnp.clip(bend, -slope / 2, slope / 2)
 
         # P ≤ xᵃ/Γ(a + 1) bounds the root below; Wilson and Hilferty's cube is close for large a.
-        lowest = jnp.maximum((jnp.log(p) + lax.lgamma(a + 1)) / a, jnp.log(tiny(p)) + 1)
-        cube_root = jnp.maximum(1 - 1 / (9 * a) + ndtri(p) / jnp.sqrt(9 * a), tiny(p))
-        guess = jnp.maximum(lowest, jnp.log(a) + 3 * jnp.log(cube_root))
-        root = find_root(evaluate, guess, lowest, jnp.inf, close=eps(p) ** 0.5)
+        lowest = jnp.maximum((log(p) + lax.lgamma(a + 1)) / a, math.log(tiny(p)) + 1)
+        # The normal quantile to 0.003, by formula 26.2.22 of Abramowitz and Stegun.
+        t = jnp.sqrt(-2 * target)
+        z = t - polynomial([2.30753, 0.27061], t) / polynomial([1, 0.99229, 0.04481], t)
+        cube_root = 1 - 1 / (9 * a) + jnp.where(upper, z, -z) / jnp.sqrt(9 * a)
+        guess = jnp.maximum(lowest, jnp.log(a) + 3 * log(jnp.maximum(cube_root, tiny(p))))
+        root = find_root(evaluate, guess, lowest, jnp.inf, close=eps(p) ** 0.37)
         return jnp.exp(root) / self.rate
 
     def _escaped(self) -> Array:

@@ -1,24 +1,32 @@
 """The four-parameter family of Kato and Jones (2015)."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from twcm_jax._core.arrays import ArrayLike, is_concrete, require
 from twcm_jax._core.module import select, take
-from twcm_jax._core.optimize import maximize, second_order
-from twcm_jax._core.rows import sum_blocks
+from twcm_jax._core.optimize import Solution, maximize, second_order
+from twcm_jax._core.rows import fused_sums
 from twcm_jax._core.status import Status
-from twcm_jax._marginals.cardioid import Cardioid
 from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._marginals.domains import DOMAINS
 from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._marginals.wrapped_cauchy import WrappedCauchy
-from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, offset, unit, wrap
+from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, unit, wrap
 from twcm_jax._numerics.elementary import arctan2, log
+from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.precision import by_precision, eps
+
+Unpack = Callable[[Array], tuple[Array, Array, Point]]
+# Six starts for the shape, spread round its disk.
+_SHAPES = 0.8 * np.array([f(np.arange(6, dtype=np.float32) * (TAU / 6)) for f in (np.cos, np.sin)])
 
 
 class KatoJones(CircularMarginal, name="kato_jones"):
@@ -81,52 +89,54 @@ class KatoJones(CircularMarginal, name="kato_jones"):
 
     @classmethod
     def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
-        def evaluate(free: Array) -> tuple[Array, ...]:
-            def objective(free: Array, x: Array, weights: Array) -> Array:
-                loc, gamma, w = _unpack(free)
-                return (weights * _log_density(gamma, w, offset(x, loc))).sum()
+        e = stored(unit(x))
 
-            return sum_blocks(
-                lambda x, w: second_order(lambda v: objective(v, x, w), free), x, weights
-            )
-
-        def climb(free: Array) -> Any:
+        def climb(free: Array, unpack: Unpack) -> Solution:
             def escaped(free: Array) -> Array:
-                return cls._from_parts(*_unpack(free))._escaped()
+                return cls._from_parts(*unpack(free))._escaped()
 
+            evaluate = partial(_second_order, unpack, e=e, weights=weights)
             return maximize(evaluate, free, escaped=escaped, max_steps=200)
 
         if start is not None:
-            found = climb(start._to_free())
+            found = climb(start._to_free(), _unpack)
             return Estimate(start._with_free(found.point), found.status)
 
+        # The first climb fits the cardioid, and the second goes on from there. They share one loop
+        # with the other starts, which is compiled once.
+        def next_climb(last: Array, entry: tuple[Array, Array]) -> tuple[Array, Solution]:
+            place, free = entry
+            loc, gamma = wrap(last[0]), DOMAINS["half"].from_free(last[1])
+            onward = _pack(loc, gamma, Point(-gamma / (1 - gamma), 0))
+            free = jnp.where(place == 1, onward, free)
+            found = climb(free, lambda v: select(place == 0, _unpack_cardioid(v), _unpack(v)))
+            return found.point, found
+
         cauchy = WrappedCauchy._estimate(x, weights).marginal
-        cardioid = Cardioid._estimate(x, weights).marginal
-        zero = jnp.zeros_like(cauchy.loc)
-        nested = [
-            cls._new(
-                loc=cauchy.loc, gamma=cauchy.concentration, rho=cauchy.concentration, lam=zero
-            ),
-            cls._new(loc=cardioid.loc, gamma=cardioid.concentration, rho=zero, lam=zero),
-        ]
-        values = jnp.stack([family._mean_log_prob(x, weights) for family in nested])
         length, mean = resultant(x, weights).polar()
+        zero = jnp.zeros_like(mean)
+        first = jnp.stack([mean, DOMAINS["half"].to_free(jnp.clip(length, 1e-3, 0.48)), zero, zero])
         gamma = jnp.clip(length, 0.02, 0.999)
-        shapes = [Point(zero + 0.8 * np.cos(a), zero + 0.8 * np.sin(a)) for a in _DIRECTIONS]
-        starts = [family._to_free() for family in nested] + [_pack(mean, gamma, s) for s in shapes]
-        found = lax.map(climb, jnp.stack(starts))
+        around = jax.vmap(_pack, (None, None, 0))(mean, gamma, Point(*_SHAPES.astype(x.dtype)))
+        nested = jnp.stack([first, first, _pack(cauchy.loc, cauchy.concentration, Point(zero, 0))])
+        starts = jnp.concatenate([nested, around])
+        found = lax.scan(next_climb, first, (np.arange(len(starts)), starts))[1]
+        cardioid, found = take(found, 0), jax.tree.map(lambda a: a[1:], found)
+        values = jnp.stack([cauchy._mean_log_prob(x, weights), cardioid.value])
 
         # As in a normal mixture, a spike on one value makes the likelihood unbounded. So prefer any
         # true maximum that is as good as the nested fits, and report a spike only if there is none.
         slack = by_precision(x, 1e-5, 1e-8)
         sound = (found.status == Status.CONVERGED) & (found.value >= values.max() - slack)
         best = take(found, jnp.where(sound | ~sound.any(), found.value, -jnp.inf).argmax())
-        fitted = cls._from_parts(*_unpack(best.point))
-        fallback = select(values[0] >= values[1], *nested)
-        return Estimate(select(best.value >= values.max(), fitted, fallback), best.status)
-
-
-_DIRECTIONS = np.arange(6, dtype=np.float32) * (TAU / 6)
+        r = cauchy.concentration
+        fallback = select(
+            values[0] >= values[1],
+            (cauchy.loc, r, Point(r, zero)),
+            _unpack_cardioid(cardioid.point),
+        )
+        parts = select(best.value >= values.max(), _unpack(best.point), fallback)
+        return Estimate(cls._from_parts(*parts), best.status)
 
 
 def _log_density(gamma: Array, w: Point, x: Array) -> Array:
@@ -160,3 +170,47 @@ def _unpack(free: Array) -> tuple[Array, Array, Point]:
     radius = jnp.sqrt(v.norm2() + eps(free))
     shape = v.scaled(jnp.sinc(radius / PI))
     return wrap(free[0]), gamma, shape.scaled(1 - gamma).plus(Point(gamma, 0))
+
+
+def _unpack_cardioid(free: Array) -> tuple[Array, Array, Point]:
+    """`_unpack` for the family w = 0, which ignores the last two entries."""
+    zero = jnp.zeros_like(free[0])
+    return wrap(free[0]), DOMAINS["half"].from_free(free[1]), Point(zero, zero)
+
+
+def _second_order(unpack: Unpack, free: Array, e: Point, weights: Array) -> tuple[Array, ...]:
+    """The mean log-likelihood at e = e^{ix}, its gradient and minus its Hessian, in one pass.
+
+    Seen from the present `loc`, 2π f = 1 + 2 Re a / (e - b), where a = γ and b = w. Its derivatives
+    in a and b are powers of q = 1 / (e - w). So the rows give only means of those, and autodiff
+    works on the quadratic that they define, which is a handful of numbers.
+    """
+    loc, gamma, w = unpack(free)
+    back = unit(-loc)
+    pairs = list(combinations_with_replacement(range(4), 2))
+
+    def terms(e: Point) -> list[Array]:
+        q = e.times(back).plus(w.scaled(-1)).inverse()
+        ratio = 1 + 2 * gamma * q.x
+        first = q.scaled(jnp.where(ratio > eps(free), 2 / ratio, 0))
+        second = first.times(q)
+        slopes = [*first, *second]
+        products = [slopes[i] * slopes[j] for i, j in pairs]
+        return [log(jnp.maximum(ratio, eps(free))), *slopes, *second.times(q), *products]
+
+    sums = fused_sums(terms, e, weights)
+    places = [[pairs.index((min(i, j), max(i, j))) for j in range(4)] for i in range(4)]
+    second, third = Point(sums[3], sums[4]), Point(sums[5], sums[6])
+
+    def quadratic(moved: Array) -> Array:
+        _, new_gamma, new_w = unpack(moved)
+        angle = moved[0] - free[0]
+        turn = Point(1 - angle * angle / 2, angle)
+        da = turn.scaled(new_gamma).plus(Point(-gamma, 0))
+        db = turn.times(new_w).plus(w.scaled(-1))
+        bend = second.times(da).plus(third.times(db).scaled(gamma)).times(db).x
+        step = jnp.stack([*da.conj(), *db.conj().scaled(gamma)])
+        spread = (sums[7 + np.array(places)] * jnp.outer(step, step)).sum()
+        return (sums[1:5] * step).sum() + bend - spread / 2
+
+    return sums[0] - LOG_TAU, *second_order(quadratic, free)[1:]

@@ -4,17 +4,55 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._numerics.precision import eps
+from twcm_jax._numerics.elementary import log
+from twcm_jax._numerics.fusion import stored
+from twcm_jax._numerics.precision import by_precision, eps
+
+# Terms summed in each pass over the array.
+_STRIDE = 8
 
 
 def log_density(a: Array, x: Array) -> Array:
-    return (a - 1) * jnp.log(x) - x - lax.lgamma(a)
+    return (a - 1) * log(x) - x - lax.lgamma(a)
+
+
+def outer_tail(a: Array, x: Array) -> tuple[Array, Array]:
+    """Whether x lies above both a and 1, and the mass on that side of it over x times the density.
+
+    Below, this is a power series, and above, Legendre's continued fraction. Both are summed from
+    their far end, so one number for each point is carried from pass to pass. JAX's `igamma` carries
+    a dozen and takes a pass for each term, which is many times slower.
+    """
+    a, x = jnp.broadcast_arrays(a, x)
+    upper = (x > a) & (x > 1)
+    # Terms fall like exp(-k²/2a) near x = a, and geometrically away from it. For a small x, the
+    # fraction's error falls like exp(-4√(kx)).
+    digits = by_precision(x, 18.0, 38.0)
+    near = jnp.sqrt(2 * digits * a) + digits / 2
+    depth = jnp.minimum(near, digits * jnp.maximum(x, a) / abs(x - a))
+    depth = jnp.where(upper, jnp.maximum(depth, digits**2 / 16 / x + 10), depth)
+    depth = jnp.where(depth > 0, jnp.minimum(depth, 2**23), 0).max(initial=0)
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, rest = state
+        for _ in range(_STRIDE):
+            top, bottom = jnp.where(upper, k * (a - k), x * rest), jnp.where(upper, rest, a + k)
+            rest, k = jnp.where(upper, (x - a) + (2 * k - 1), 1) + top / bottom, k - 1
+        return k, rest
+
+    last = _STRIDE * jnp.ceil(depth / _STRIDE)
+    first = last, jnp.where(upper, (x - a) + (2 * last + 1), 1)
+    rest = lax.while_loop(lambda state: state[0] > 0, advance, first)[1]
+    return upper, jnp.where(upper, 1, rest) / jnp.where(upper, rest, a)
 
 
 @jax.custom_jvp
+@jax.jit
 def lower_gamma(a: Array, x: Array) -> Array:
     """P(a, x) for x > 0."""
-    return lax.igamma(*jnp.broadcast_arrays(a, x))
+    upper, ratio = outer_tail(a, x)
+    tail = stored(ratio * jnp.exp(a * log(x) - x - lax.lgamma(a)))
+    return jnp.where(x == jnp.inf, 1, jnp.where(upper, 1 - tail, jnp.minimum(tail, 1)))
 
 
 @jax.custom_jvp
