@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import jax
@@ -12,6 +13,36 @@ def is_spread(tree: Any) -> bool:
     """Whether any of these concrete arrays lies on more than one device."""
     leaves = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return any(len(leaf.sharding.device_set) > 1 for leaf in leaves)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether work on these arrays is being traced. If so, even a new constant is a tracer."""
+    return any(isinstance(a, jax.core.Tracer) for a in [*jax.tree.leaves(tree), jax.device_put(0)])
+
+
+def tuned_jit(
+    function: Callable[..., Any], static_argnums: Sequence[int], *, large: bool = False
+) -> Callable[..., Any]:
+    """`jax.jit`, with options for a CPU's compiler. Only an outermost `jit` may have options, so a
+    call inside a trace goes without them, and they never reach an export.
+
+    Args:
+        large: the program is as long as a fit, so the wait is mostly for its compilation.
+    """
+    plain = jax.jit(function, static_argnums=static_argnums)
+
+    @cache
+    def tuned() -> Callable[..., Any]:
+        if jax.default_backend() != "cpu":
+            return plain
+        # XLA stops at 256-bit vectors unless told otherwise. A CPU without wider ones ignores this.
+        options = {"xla_cpu_prefer_vector_width": 512}
+        if large and jax.__version_info__ < (0, 11):
+            # The older of JAX 0.10's two code generators compiles in half the time.
+            options["xla_cpu_use_fusion_emitters"] = False
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+    return lambda *args: (plain if is_traced(args) else tuned())(*args)
 
 
 def lanes(size: int, arrays: Any) -> int:

@@ -8,6 +8,7 @@ held constant under differentiation.
 import math
 from collections.abc import Callable
 from functools import cache, partial
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -26,15 +27,22 @@ from twcm_jax._numerics.roots import over_density
 _MANY = 4096
 
 
+def _half_depth(kappa: Array) -> float:
+    """At the reach, the integrand has fallen to e⁻³¹, or e⁻¹⁶·⁵ in float32."""
+    return by_precision(kappa, 16.5, 31.0) / 2
+
+
 def _cover(kappa: Array) -> Array:
-    """sin²(reach / 2). The integrand has fallen to e⁻³¹ there, or e⁻¹⁶·⁵ in float32."""
-    half_depth = by_precision(kappa, 16.5, 31.0) / 2
+    """sin²(reach / 2)."""
+    half_depth = _half_depth(kappa)
     return jnp.minimum(half_depth / jnp.maximum(lax.stop_gradient(kappa), half_depth), 1)
 
 
 def reach(kappa: Array) -> Array:
-    cover = _cover(kappa)
-    return stored(2 * arctan2(2 * jnp.sqrt(cover), 2 * jnp.sqrt(1 - cover)))
+    half_depth = _half_depth(kappa)
+    # The factor 2 on both sides lets the root stay in the loop of the arctangent.
+    across = 2 * jnp.sqrt(jnp.maximum(lax.stop_gradient(kappa) - half_depth, 0))
+    return stored(2 * arctan2(jnp.full_like(across, 2 * math.sqrt(half_depth)), across))
 
 
 def _nodes(values: np.ndarray, like: Array) -> np.ndarray:
@@ -103,14 +111,15 @@ def _quadrature(order: int, angle: Array, kappa: Array) -> Array:
     nodes, weights = legendre.leggauss(by_precision(kappa, 13, 25))
     if kappa.size >= _MANY and order < 2:
         total, mean = jnp.zeros_like(angle), _mean(kappa) if order else 0
+        log_scale = log_normaliser(kappa)
         for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
             drop = 2 * small_sine(angle * ((node + 1) / 4)) ** 2
             # The two orders share no exponential, or XLA would store every one.
             if order:
-                total += weight / 2 * (mean - drop) * lax.exp(-kappa * drop)
+                total += weight / 2 * (mean - drop) * lax.exp(-kappa * drop - log_scale)
             else:
                 total += lax.exp(math.log(weight / 2) - kappa * drop)
-        return angle * total * jnp.exp(-log_normaliser(kappa))
+        return angle * total * (1 if order else jnp.exp(-log_scale))
     points = _nodes((nodes + 1) / 2, angle) * angle[None]
     kappa = jnp.expand_dims(kappa, range(points.ndim - kappa.ndim))
     return angle * (_nodes(weights / 2, angle) * _density(order, points, kappa)).sum(0)
@@ -139,7 +148,7 @@ def _series(order: int, kappa: Array) -> Callable[[Array], Array]:
     """
     nodes, *tables = _series_tables(by_precision(kappa, 13, 26))
     end = reach(kappa)
-    a = 2.5 * jnp.sqrt(lax.stop_gradient(kappa) * _cover(kappa) / by_precision(kappa, 8.25, 15.5))
+    a = 2.5 * jnp.sqrt(lax.stop_gradient(kappa) * _cover(kappa) / _half_depth(kappa))
     s = _nodes(nodes, kappa)
     shrink = lax.rsqrt(1 + a[None] * (1 - s * s))
     terms = _density(order, end[None] * s * shrink, kappa[None]) * (end * (1 + a))[None] * shrink**3
@@ -191,24 +200,35 @@ def mass(angle: Array, kappa: Array) -> Array:
 def quantile(p: Array, kappa: Array) -> Array:
     """The inverse of `mass`."""
     p = jnp.broadcast_to(p, jnp.broadcast_shapes(p.shape, kappa.shape))
-    share = jnp.minimum(abs(p), 0.5)
     end, integral = reach(kappa), integrator(kappa, p.size)
-    close, noise = by_precision(p, (1e-2, 6e-8), (5e-5, 2e-14))
-    peak, sharpness = jnp.exp(-log_normaliser(kappa)), 1 + jnp.sqrt(kappa)
+    close, noise = by_precision(p, (5e-2, 6e-8), (3e-3, 2e-14))
+    log_scale, sharpness = log_normaliser(kappa), 1 + jnp.sqrt(kappa)
 
-    # The mass is concave here, so Halley's method needs no bracket. It uses f' = -κ sin(x) f.
-    def halley(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, _, count = state
-        half, residual = unit(x / 2), integral(x) - share
-        density = peak * jnp.exp(-2 * kappa * half.y**2)
-        slope = density + jnp.maximum(kappa * half.x * half.y * residual, -density / 2)
-        new = jnp.clip(x - jnp.where(abs(residual) <= noise, 0, residual) / slope, x / 2, end)
-        return new, (abs(new - x) * (sharpness + kappa * x) > close).any(), count + 1
+    # The mass is concave here, so Halley's method needs no bracket. Near the root, two more terms
+    # of the inverse's Taylor series raise the error to its fifth power. All come from
+    # f' = -κ sin(x) f. A negative sign marks a point that is still far, so a turn writes one array.
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, count = abs(state[0]), state[2]
+        half, residual = unit(x / 2), abs(p) - integral(x)
+        drop = 2 * kappa * half.y**2
+        newton = jnp.where(abs(residual) <= 2 * noise * abs(p), 0, residual) * jnp.exp(
+            drop + log_scale
+        )
+        a, b = 2 * kappa * half.x * half.y * newton, (kappa - drop) * newton**2
+        size = abs(newton) * (sharpness + kappa * x)
+        higher = (2 * b + a * a) / 12 + a * (a * a + 3 * b - newton**2) / 24
+        slope = jnp.maximum(1 - a / 2 - jnp.where(size < 0.1, higher, 0), 0.5)
+        new = jnp.clip(x + divide(newton, slope), jnp.where(size < 0.1, 0, x / 2), end)
+        # Far in a tail, the rounding of the mass moves the root by more than a longer step errs.
+        allowed = close * jnp.clip(drop / 4, 1, 0.1 / close)
+        marked = jnp.where(size > allowed, -new, new)
+        # Reading x again here also stops an update in place, which JAX 0.10 may not vectorise.
+        return marked, ((marked < 0) & (marked != -x)).any(), count + 1
 
-    guess = jnp.minimum(_rough_quantile(share, kappa), end)
+    guess = jnp.minimum(_rough_quantile(abs(p), kappa), end)
     first: Any = (guess, jnp.ones_like(guess, bool, shape=()), 0)
-    root = lax.while_loop(lambda state: state[1] & (state[2] < 100), halley, first)[0]
-    return jnp.sign(p) * jnp.where(share == 0.5, PI, root)
+    root = lax.while_loop(lambda state: state[1] & (state[2] < 100), turn, first)[0]
+    return jnp.sign(p) * jnp.where(abs(p) >= 0.5, PI, abs(root))
 
 
 @quantile.defjvp
@@ -217,15 +237,26 @@ def _quantile_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, A
     return x, over_density(tangents[0] - _mass(1, x, kappa) * tangents[1], log_density(x, kappa))
 
 
+@cache
+def _normal_table() -> list[float]:
+    """z / s as a polynomial in s = √-log(1 - q²), where |z| is below that value with chance q."""
+    s = 3 + 3 * np.cos((np.arange(40) + 0.5) * PI / 40)
+    tails = np.exp(-s * s) / (2 + 2 * np.sqrt(-np.expm1(-s * s)))
+    z = np.array([-NormalDist().inv_cdf(tail) for tail in tails])
+    return np.polyfit(s, z / s, 9)[::-1].tolist()
+
+
 def _rough_quantile(share: Array, kappa: Array) -> Array:
-    """The angle with this share of the mass between it and the mode, to a few parts in 1000 for
-    large κ, where 2√κ sin(x/2) is nearly normal.
+    """The angle with this share of the mass between it and the mode.
+
+    2√κ sin(x/2) is nearly normal. From κ of about 15, this is near enough for one step to finish.
     """
-    # Winitzki's approximation to the square of the inverse error function.
-    depth = -log(jnp.maximum((1 - 2 * share) * (1 + 2 * share), eps(share)))
-    middle = 2 / (PI * 0.147) - depth / 2
-    square = jnp.sqrt(middle * middle + depth / 0.147) - middle
-    sine2 = jnp.clip(square / jnp.maximum(2 * kappa - 0.5, 0.5), 0, 1)
-    # Shafer's approximation to the arcsine. The uniform's quantile bounds every other.
-    angle = 6 * jnp.sqrt(sine2) / (2 + jnp.sqrt(1 - sine2))
-    return jnp.minimum(angle, 2 * PI * share)
+    depth = -log(jnp.clip((1 - 2 * share) * (1 + 2 * share), eps(share), 1))
+    root = jnp.sqrt(depth)
+    z = root * polynomial(_normal_table(), root)
+    # The Cornish-Fisher term for its kurtosis.
+    z *= 1 + (z * z + 3) * (1 / (64 * jnp.maximum(kappa, 2) ** 2))
+    sine = jnp.minimum(z * lax.rsqrt(jnp.maximum(4 * kappa - 1, 1)), 1)
+    # The arcsine's Taylor series. The uniform's quantile bounds every other.
+    series = [math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(9)]
+    return jnp.minimum(2 * sine * polynomial(series, sine * sine), 2 * PI * share)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
-from twcm_jax._core.arrays import Shape, is_concrete
-from twcm_jax._core.devices import is_spread, lanes, with_free_layout
+from twcm_jax._core.arrays import Shape
+from twcm_jax._core.devices import is_spread, is_traced, lanes, tuned_jit, with_free_layout
 from twcm_jax._core.rows import working_set
 
 
@@ -30,11 +30,8 @@ def map_batch(
     size = math.prod(shape)
     leading = [arg.shape[: arg.ndim - rank] for arg, rank in zip(args, ranks, strict=True)]
     width = max(1, working_set() // rows)
-    # Inside a trace, even a constant is traced as soon as JAX touches it.
-    traced = not is_concrete(jax.device_put(0)) or any(isinstance(a, jax.core.Tracer) for a in args)
-    compiled = _nested if traced else _outermost()
-    if size <= width or traced or is_spread(args):
-        return compiled(function, tuple(leading), shape, width, *args)
+    if size <= width or is_traced(args) or is_spread(args):
+        return _compiled(function, tuple(leading), shape, width, *args)
 
     # A loop on the host shows progress, and needs only one chunk on the device at a time. Short
     # batches are cut evenly; long ones all share one width, and so one compiled program.
@@ -45,7 +42,7 @@ def map_batch(
         for start in range(0, size, width):
             index = np.unravel_index(np.minimum(np.arange(start, start + width), size - 1), shape)
             chunk = [_gather(arg, lead, index) for arg, lead in zip(args, leading, strict=True)]
-            parts.append(compiled(function, axes, (width,), width, *chunk))
+            parts.append(_compiled(function, axes, (width,), width, *chunk))
             # Stay one chunk ahead of the device.
             jax.block_until_ready(parts[-2:-1])
             progress.update(min(width, size - start))
@@ -116,16 +113,4 @@ def _in_chunks(
     return jax.tree.map(assemble, lax.map(chunk, starts))
 
 
-_nested = jax.jit(_in_graph, static_argnums=range(4))
-
-
-@cache
-def _outermost() -> Callable[..., Any]:
-    """`_nested`, with an option that only an outermost `jit` may have.
-
-    On a CPU, the older of JAX 0.10's two code generators compiles a fit in half the time.
-    """
-    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 11):
-        return _nested
-    options = {"xla_cpu_use_fusion_emitters": False}
-    return jax.jit(_in_graph, static_argnums=range(4), compiler_options=options)
+_compiled = tuned_jit(_in_graph, range(4), large=True)
