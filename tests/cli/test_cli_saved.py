@@ -93,7 +93,7 @@ def test_the_models_units_are_only_a_fallback(twcm, write, sea, save, model):
 
 def test_an_impossible_row_is_named(twcm, write, sea):
     path = write("wind_dir,turn,height", ROWS * [[1], [-1], [1]])
-    run = twcm("score", sea, path, "--json")
+    run = twcm("score", sea, path, "--json", "--keep-suspect")
     assert run.json["log_likelihood"] is None
     assert "cannot give line 3 " in run.err
 

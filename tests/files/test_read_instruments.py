@@ -1,10 +1,14 @@
 """NDBC, PLUMED and GROMACS files. The values in the fixtures are invented."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from shared_data import shared_file
 
 from twcm_jax._io.reading import read
+
+CASES = Path(__file__).parent / "cases"
 
 
 @pytest.fixture
@@ -138,3 +142,53 @@ def test_real_simulation_files():
     path = shared_file("raw/gmx_rama_excerpt.xvg")
     expected = np.loadtxt(path, comments=("#", "@"), usecols=(0, 1))
     np.testing.assert_array_equal(read(path).values, np.radians(expected))
+
+
+def test_plumed_vectors(load):
+    assert read(CASES / "vector.colvar").circular == (True,) * 3
+    text = "#! FIELDS time m.1.1 m.1.2 d.1\n#! SET min_m -pi\n#! SET max_m pi\n0 0.1 0.2 0.3\n"
+    assert load(text).circular == (True, True, False)
+
+
+def test_plumed_lines_that_were_cut(load):
+    data = read(CASES / "cut-line-restart.colvar")
+    assert data.values[2:].tolist() == [[-1.3, -0.5, 3.0], [-1.4, -0.4, 3.0]]
+    whole = "#! FIELDS time phi psi\n0 1.100 2.100\n1 1.200 2.200\n"
+    for text in (whole + "2 1.300 2.", whole + "2 1.300 2.#! FIELDS time phi psi\n"):
+        assert (len(load(text)), load(text).dropped) == (2, {"wrong number of cells": 1})
+    assert len(load(whole + "2 1.300 2.300")) == 3
+
+
+def test_ndbc_spectral_summary():
+    data = read(CASES / "realtime.spec", "SwD,WWD")
+    np.testing.assert_allclose(np.degrees(data.values), [[112.5, 135]] * 5)
+
+
+def test_isd(load):
+    data = read(CASES / "isd-wnd.csv")
+    assert (data.columns, data.dropped) == (("wind_dir", "wind_speed"), {"wind_dir is calm": 1})
+    expected = np.column_stack([np.radians([240, 260, 250]), [4.6, 3.1, 5.2]])
+    np.testing.assert_array_equal(data.values, expected)
+    text = (
+        (CASES / "isd-wnd.csv").read_text().replace("+0058", "+9999").replace("+0049,1", "-0049,3")
+    )
+    assert load(text, "TMP").dropped == {"TMP is missing": 1, "TMP failed a quality check": 1}
+    assert load(text, "TMP", keep_suspect=True).values[:, 0].tolist() == [7.1, 6.5, -4.9]
+
+
+@pytest.mark.parametrize(
+    ("start", "name"),
+    [
+        (b"GRIB\0\0\0\2", "GRIB"),
+        (b"PAR1\x15\4", "Parquet"),
+        (b"MATLAB 5.0 MAT-file", "MATLAB"),
+        (b'[{"phi": 1, "psi": 2}]', "JSON"),
+        (b"\x28\xb5\x2f\xfd", "Zstandard"),
+        (b"@<TRIPOS>MOLECULE\n", "MOL2"),
+        (b"%VERSION  VERSION_STAMP = V0001.000", "topology"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(tmp_path, start, name):
+    (tmp_path / "data").write_bytes(start + b"\n1 2 3\n")
+    with pytest.raises(ValueError, match=f"is .*{name}"):
+        read(tmp_path / "data")

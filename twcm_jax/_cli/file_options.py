@@ -8,8 +8,17 @@ from typing import Any
 
 from twcm_jax._io.folders import expand, title_of
 
-# These say how a file is written. The others say what to take from it.
-_TABLE_OPTIONS = ("encoding", "decimal", "header", "sheet", "topology")
+# The table carries these. The others say what to take from it.
+_TABLE_OPTIONS = (
+    "encoding",
+    "decimal",
+    "header",
+    "sheet",
+    "topology",
+    "point",
+    "missing_values",
+    "keep_suspect",
+)
 _CHOICES = ("columns", "units", "angles", "by", "missing")
 _OPTION = re.compile(rf"\bthe ({'|'.join(_TABLE_OPTIONS + _CHOICES)}) option\b")
 
@@ -35,22 +44,33 @@ def add_flags(parser: ArgumentParser, columns: str) -> Callable[..., object]:
     add("--columns", metavar="A,B,C", help=columns)
     add("--by", metavar="COLUMN", help="the column, or columns, that divide the rows into groups")
     add("--units", **UNITS, help="of the angles, if the file does not say")
+    add(
+        "--missing-values",
+        metavar="CODES",
+        type=lambda codes: codes.split(","),
+        action="extend",
+        help="more codes for a missing value, as in --missing-values=-1,X,Hs=0",
+    )
+    add("--keep-suspect", action="store_true", help="keep fill values, calms and the like as data")
     add("--encoding", metavar="NAME", help="of text without a byte-order mark, such as cp1251")
     add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ','")
     add("--header", metavar="LINE", type=_header, help="its line number, 'first' or 'none'")
     add("--sheet", metavar="NAME", help="of an Excel workbook")
     add("--topology", **PATH, help="the file that names a trajectory's atoms")
+    add("--point", metavar="lat=Y,lon=X", help="the place to read in a netCDF grid")
     return add
 
 
 def read_keywords(args: Namespace) -> dict[str, Any]:
     """Every argument of `read`, the path included. A flag that the command lacks is left out."""
-    return table_keywords(args) | {name: getattr(args, name) for name in _CHOICES if name in args}
+    given = (name for name in _TABLE_OPTIONS + _CHOICES if name in args)
+    return {"path": args.files} | {name: getattr(args, name) for name in given}
 
 
 def table_keywords(args: Namespace) -> dict[str, Any]:
     """The arguments of `read_table`, for a command that looks at the columns before it chooses."""
-    return {"path": args.files} | {name: getattr(args, name) for name in _TABLE_OPTIONS}
+    options = {name: getattr(args, name) for name in _TABLE_OPTIONS}
+    return {"path": args.files, "wanted": args.columns} | options
 
 
 def input_files(args: Namespace) -> list[str]:

@@ -51,7 +51,9 @@ def load_dataset(
         missing = "drop" if columns else "keep"
     with resources.as_file(resources.files(__package__) / file) as path:
         # The sets are fixed, so that results on them can be compared: the buoy keeps its calms.
-        data = read(path, columns or default, units="degrees", by=by, missing=missing)
+        data = read(
+            path, columns or default, units="degrees", by=by, missing=missing, keep_suspect=True
+        )
         data = replace(data, notes=(credit,))
         if name != "side_chains":
             # Residues that lack an angle are not in the file, so its chains are not whole.

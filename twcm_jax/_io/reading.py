@@ -1,7 +1,7 @@
 """From a user's file to the array that the models take."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,14 +9,16 @@ from twcm_jax._io.chains import residues_of
 from twcm_jax._io.dataset import Dataset
 from twcm_jax._io.folders import as_paths, title_of
 from twcm_jax._io.formats.dispatch import naming, read_table
+from twcm_jax._io.formats.grids import Point
+from twcm_jax._io.screening.suspects import find_suspects, without_plain_fills
 from twcm_jax._io.source import FilePath
-from twcm_jax._io.tables import names
-from twcm_jax._io.tables.angles import find_circular, find_units, missing_codes
-from twcm_jax._io.tables.choice import candidates, default_columns
+from twcm_jax._io.tables.angles import find_circular, find_units, is_bearing
+from twcm_jax._io.tables.choice import default_columns
 from twcm_jax._io.tables.gaps import Cells, in_scope, rows_to_keep
-from twcm_jax._io.tables.joined import to_one_unit
+from twcm_jax._io.tables.joined import check_files_agree, to_one_unit
 from twcm_jax._io.tables.table import Column, Table, names_of
 from twcm_jax._io.tables.units import Unit
+from twcm_jax._io.tables.values import MissingValues, parse, require_a_value
 
 Names = str | Sequence[str]
 _UNITS = {"degrees": "degrees", "deg": "degrees", "radians": "radians", "rad": "radians"}
@@ -30,13 +32,16 @@ def read(
     angles: Names | Sequence[bool] | None = None,
     by: Names | None = None,
     missing: str = "drop",
+    missing_values: MissingValues | None = None,
+    keep_suspect: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
     header: int | bool | None = None,
     sheet: str | None = None,
     topology: FilePath | None = None,
+    point: Point | None = None,
 ) -> Dataset:
-    """Read a table, a buoy file, a simulation's output, a structure or a trajectory.
+    """Read a table, a buoy or netCDF file, a simulation's output, a structure or a trajectory.
 
     What the file and the options leave open is inferred only on strong evidence, and is then
     recorded in the result's ``notes``. Whatever is left out is counted, with its reason.
@@ -51,11 +56,18 @@ def read(
         by: The columns whose labels divide the rows into groups.
         missing: "drop" leaves out each row that has a missing cell. "keep" leaves NaN in the cell,
             and drops only the rows with nothing observed.
+        missing_values: More codes for a missing value: numbers or text, for every column or as a
+            mapping from column names.
+        keep_suspect: Whether to keep the numbers that look like fill values, are out of range or
+            are the direction of a calm. The codes that the file or ``missing_values`` declares
+            are missing either way.
         encoding: The encoding of text that has no byte-order mark, such as "cp1251".
         decimal: The decimal mark, "." or ",".
         header: The header's line, counted from 1; True for the first row; False for none.
         sheet: The name of the sheet to read in an Excel workbook.
         topology: The file that names a trajectory's atoms.
+        point: The place to read in a netCDF grid, as (latitude, longitude) or as a mapping from
+            coordinate names. Without it, each place is a group.
 
     Raises:
         ValueError: If the file is damaged, too large or ambiguous. The message is one line.
@@ -65,7 +77,16 @@ def read(
     paths = as_paths(path)
     title = title_of(paths)
     table = read_table(
-        paths, encoding=encoding, decimal=decimal, header=header, sheet=sheet, topology=topology
+        paths,
+        encoding=encoding,
+        decimal=decimal,
+        header=header,
+        sheet=sheet,
+        topology=topology,
+        point=point,
+        missing_values=missing_values,
+        keep_suspect=keep_suspect,
+        wanted=columns,
     )
     with naming(title):
         return select(table, columns, units=units, angles=angles, by=by, missing=missing)
@@ -90,26 +111,18 @@ def select(
     notes: list[str] = []
     keys = find_columns(table, table.by if by is None else by, "by")
     chosen, circular = _choose(table, columns, angles, keys, notes)
-    cells = {column: _cells(table, column, notes) for column in chosen}
+    cells = {column: parse(table, column, notes) for column in chosen}
+    units_of = _interpret(table, cells, circular, units, notes)
     labels = [column.labels() for column in keys]
     unlabelled = {f"{c.name} is missing": x == "" for c, x in zip(keys, labels, strict=True)}
     keep, dropped, absent = rows_to_keep(table, cells, unlabelled, partial=missing == "keep")
-    numbers = {column: found.values for column, found in cells.items()}
-
-    # A value is evidence of its column's kind even if its row is incomplete.
-    finite = {column: x[np.isfinite(x)] for column, x in numbers.items()}
-    if circular is None:
-        circular = find_circular(finite, units, notes)
-    units_of = find_units({c: finite[c] for c in chosen if c in circular}, units, notes)
-    for column, unit in units_of.items():
-        to_one_unit(table, column, numbers[column], Unit(unit), units is not None)
     values = np.column_stack(
-        [np.radians(x) if units_of.get(c) == "degrees" else x for c, x in numbers.items()]
+        [units_of[c].to_radians(x.values) if c in units_of else x.values for c, x in cells.items()]
     )
-    file_units = next(iter(units_of.values()), None)
-    if len(set(units_of.values())) > 1:
+    file_units = next((unit.name for unit in units_of.values()), None)
+    if len({unit.name for unit in units_of.values()}) > 1:
         notes.append(f"The angles differ in units; {file_units} are recorded as the file's.")
-    bearings = [c for c in units_of if not c.compass and names.is_bearing(c.name)]
+    bearings = [c for c in units_of if not c.compass and is_bearing(c)]
     if bearings:
         notes.append(f"Taken as compass bearings, from the name: {names_of(bearings)}.")
 
@@ -130,6 +143,37 @@ def select(
         group_index=group_index,
         _residues=residues_of(table, values, scope),
     )
+
+
+def _interpret(
+    table: Table,
+    cells: Mapping[Column, Cells],
+    circular: list[Column] | None,
+    units: str | None,
+    notes: list[str],
+) -> dict[Column, Unit]:
+    """Find the angles and their units, and remove the numbers that are not measurements."""
+    # A value is evidence of its column's kind even if its row is incomplete.
+    numbers = {column: found.values for column, found in cells.items()}
+    if circular is None:
+        circular = find_circular(without_plain_fills(numbers), units, notes)
+    angles = [column for column in cells if column in circular]
+    for column in angles:
+        to_one_unit(table, column, numbers[column])
+    screened = find_suspects(table, numbers, angles, units, notes)
+    for column, found in screened.items():
+        if not table.keep_suspect:
+            for reason, mask in found.reasons.items():
+                cells[column].remove(mask, reason)
+            if list(found.reasons) == [f"{column.name} is missing"]:
+                require_a_value(table, column, found)
+    # Suspect values are no evidence of a unit, even if they are kept.
+    sound = {c: screened[c].values[np.isfinite(screened[c].values)] for c in angles}
+    found_units = find_units(sound, units, notes)
+    if units is None:
+        for column, unit in found_units.items():
+            check_files_agree(table, column, screened[column].values, unit)
+    return found_units
 
 
 def find_columns(table: Table, wanted: Sequence[object], option: str) -> list[Column]:
@@ -177,34 +221,6 @@ def _choose(
             f"{names_of(chosen)}; set the columns option too"
         )
     return chosen, circular
-
-
-def _cells(table: Table, column: Column, notes: list[str]) -> Cells:
-    """The column's numbers, and why it lacks the others."""
-    x, text = table.numbers(column)
-    if text.any():
-        first = int(text.argmax())
-        example = f"{column.labels()[first][:40]!r} on line {table.rows[first]}"
-        if text.sum() > np.isfinite(x).sum():
-            raise ValueError(f"the column {column.name} holds text, such as {example}")
-        notes.append(f"The first cell of {column.name} that is not a number is {example}.")
-    if (coded := missing_codes(column, x)).any():
-        codes = " and ".join(f"{code:g}" for code in np.unique(x[coded]))
-        notes.append(f"In {column.name}, {codes} was taken to mean a missing value.")
-        x[coded] = np.nan
-    if not column.gaps and not np.isfinite(x).any():
-        usable = [c for c in candidates(table) if np.isfinite(table.numbers(c)[0]).any()]
-        raise ValueError(
-            f"every value of {column.name} is missing"
-            + (f"; set the columns option, from {names_of(usable)}" if usable else "")
-        )
-    cells, absent = Cells(x), np.isnan(x)
-    for reason, mask in column.gaps.items():
-        cells.remove(mask, reason)
-    cells.remove(text, f"{column.name} is not a number")
-    cells.remove(np.isinf(x), f"{column.name} is infinite")
-    cells.remove(absent, f"{column.name} is missing")
-    return cells
 
 
 def _group(

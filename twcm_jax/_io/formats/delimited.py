@@ -3,12 +3,13 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
 from twcm_jax._io.source import numbered_lines
 from twcm_jax._io.tables.cells import is_number
+from twcm_jax._io.tables.compass import is_point
 from twcm_jax._io.tables.layout import COMMENT, SAMPLE_ROWS, SEARCH_ROWS, Comment, tabulate
 from twcm_jax._io.tables.table import Row, Table
 
@@ -48,6 +49,10 @@ def _find_separator(text: str, decimal: str | None) -> tuple[str, int]:
         fits = {separator: _fit(lines, separator) for separator in "\t;|, "}
         if any(fit.numbers for fit in fits.values()):
             break
+    else:
+        # A table of compass points may have no number at all.
+        lines = [line[:3000] for _, line in islice(numbered_lines(text), SAMPLE_ROWS)]
+        fits = {separator: _fit(lines, separator, is_point) for separator in fits}
     spaced = fits.pop(" ")
     if decimal == "," and fits[","].width == 2 and not any('"' in line for line in lines):
         del fits[","]
@@ -63,13 +68,13 @@ def _find_separator(text: str, decimal: str | None) -> tuple[str, int]:
     return best, fit.width
 
 
-def _fit(lines: list[str], separator: str) -> _Fit:
+def _fit(lines: list[str], separator: str, is_value: Callable[[str], bool] = is_number) -> _Fit:
     numbers: Counter[int] = Counter()
     glued = 0
     for line in lines:
         cells = next(_reader(iter([line]), separator))
         # Between commas, "5 120" is more likely the middle of "1,5 120,5" than one number.
-        others = [c for c in cells if not is_number(c) or (separator == "," and " " in c.strip())]
+        others = [c for c in cells if not is_value(c) or (separator == "," and " " in c.strip())]
         numbers[len(cells)] += len(cells) - len(others)
         glued += any(len(run) > 1 and all(map(is_number, run)) for run in map(str.split, others))
     width, count = max(numbers.items(), key=lambda item: item[::-1], default=(1, 0))

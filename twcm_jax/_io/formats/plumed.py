@@ -10,26 +10,31 @@ from twcm_jax._io.source import numbered_lines
 from twcm_jax._io.tables.table import Row, Table, collect
 
 FIELDS = re.compile(r"^ *#! *FIELDS\b(.*)", re.MULTILINE)
+# A run that was killed leaves a line unfinished, and its restart writes on from there.
+_ANY_FIELDS = re.compile(r"#! *FIELDS\b(.*)")
+_ELEMENT = re.compile(r"(?:\.\d+)+$")
 _BOUND = re.compile(r"^ *#! *SET[ \t]+(min|max)_(\S+)[ \t]+(\S+)", re.MULTILINE)
 
 
 def read_plumed(text: str) -> Table:
     # A restarted run appends a new header, perhaps with other fields.
-    fields = list(dict.fromkeys(name for line in FIELDS.findall(text) for name in line.split()))
+    fields = list(
+        dict.fromkeys(name for line in _ANY_FIELDS.findall(text) for name in line.split())
+    )
     if not fields:
         raise ValueError("its FIELDS line names no columns")
     table = collect(_rows(text, fields), fields)
     table.decimal = "."
     bounds = {(name, end): _bound(value) for end, name, value in _BOUND.findall(text)}
     for column in table.columns:
-        period = bounds.get((column.name, "max"), math.nan) - bounds.get(
-            (column.name, "min"), math.nan
-        )
+        # The elements t.1, t.2, ... of a vector or a matrix share the bounds of t.
+        name = column.name if (column.name, "min") in bounds else _ELEMENT.sub("", column.name)
+        period = bounds.get((name, "max"), math.nan) - bounds.get((name, "min"), math.nan)
         for units, turn in (("radians", math.tau), ("degrees", 360.0)):
             if math.isclose(period, turn, rel_tol=1e-3):
                 column.circular, column.units = True, units
         # PLUMED declares every periodic variable. One of another period is left for the user.
-        if bounds and (column.name, "min") not in bounds:
+        if bounds and (name, "min") not in bounds:
             column.circular = False
     if fields[0] == "time":
         table.columns[0].label = True
@@ -44,16 +49,32 @@ def read_plumed(text: str) -> Table:
 
 def _rows(text: str, fields: list[str]) -> Iterator[Row]:
     current: list[str] = []
+    previous: list[str] = []
+    last = 0 if text.endswith("\n") else text.count("\n") + 1
     for number, line in numbered_lines(text):
-        if header := FIELDS.match(line):
+        if "#!" in line and (header := _ANY_FIELDS.search(line)):
             current = header[1].split()
-        elif current and (cells := line.partition("#")[0].split()):
-            if len(cells) != len(current):
+            if line.partition("#")[0].strip():
+                yield number, []
+        elif cells := line.partition("#")[0].split():
+            cut = number == last and _ends_short(cells, previous)
+            previous = [cells[-1], *previous[:2]]
+            if cut or len(cells) != len(current):
                 cells = []  # Counted as a row of the wrong length.
             elif current != fields:
                 by_name = dict(zip(current, cells, strict=True))
                 cells = [by_name.get(name, "") for name in fields]
             yield number, cells
+
+
+def _ends_short(cells: list[str], previous: list[str]) -> bool:
+    """Whether the last number has fewer decimals than those above it, which all agree."""
+    decimals = {len(cell.partition(".")[2]) for cell in previous}
+    return (
+        len(previous) > 1
+        and len(decimals) == 1
+        and len(cells[-1].partition(".")[2]) < min(decimals)
+    )
 
 
 def _bound(text: str) -> float:

@@ -39,7 +39,7 @@ def read_xvg(text: str) -> Table:
             header[1] = "average"
         table = collect(_rows(text), header)
         for column in table.columns[1:]:
-            column.circular, column.units = names.is_angle(y_axis), names.angle_units(y_axis)
+            column.circular, column.meaning = names.is_angle(y_axis), f"{column.name} {y_axis}"
         if averaged:
             table.columns[1].label = True
     table.decimal = "."

@@ -7,41 +7,42 @@ import numpy as np
 
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.table import Column, names_of
+from twcm_jax._io.tables.units import TURN, Unit, names_a_unit, stated_unit, unknown_unit
 
-TURN = {"degrees": 360.0, "radians": math.tau}
 # Room for rounding: π is often written 3.142, and 2π 6.3.
 _SLACK = 1.003
-_NINES = (999.0, 999.9, 999.99, 9999.0, 9999.9, 99999.0)
 Values = Mapping[Column, np.ndarray]
 """Each column's finite values."""
 
 
+class UnstatedUnits(ValueError):
+    """The file is silent on its units, and the values could be degrees or radians."""
+
+
 def stated_units(column: Column) -> str | None:
-    return column.units or names.angle_units(column.name)
+    """Whether the format or the header gives the angle in "degrees" or "radians", or a multiple."""
+    return unit.name if (unit := stated_unit(column)) else None
 
 
 def stated_circular(column: Column) -> bool | None:
     """Whether the format or the name says that the column is an angle."""
     if column.circular is not None:
         return column.circular
-    return True if column.units else names.is_angle(column.name)
+    if column.units or names_a_unit(column.description):
+        return True
+    return names.is_angle(column.description)
 
 
-def missing_codes(column: Column, values: np.ndarray) -> np.ndarray:
-    """A mask of codes such as -999 that lie far outside the rest of the column."""
-    codes = [*_NINES, *(-code for code in _NINES)]
-    if names.role(column.name) in ("wave height", "wind speed"):
-        codes += [99.0, -99.0]
-    suspect = np.isin(values, codes)
-    rest = np.abs(values[~suspect & np.isfinite(values)])
-    if column.missing or column.exact or not len(rest):
-        return np.zeros(len(values), bool)
-    return suspect & (np.abs(values) > 2.5 * rest.max())
+def is_bearing(column: Column) -> bool:
+    return column.compass or names.is_bearing(column.description)
 
 
 def find_circular(values: Values, units: str | None, notes: list[str]) -> list[Column]:
     """The columns that are angles, from the format, their names, their ranges or ``units``."""
-    verdict = {column: stated_circular(column) for column in values}
+    # A column with no value is refused later, with the reasons.
+    verdict = {
+        c: stated_circular(c) if len(x) else bool(stated_circular(c)) for c, x in values.items()
+    }
     some_stated = any(verdict.values())
 
     def settle(columns: list[Column], circular: bool, why: str) -> None:
@@ -112,26 +113,57 @@ def _could_be(x: np.ndarray, units: str) -> bool:
     return _largest(x) <= TURN[units] * _SLACK and not small
 
 
-def find_units(values: Values, units: str | None, notes: list[str]) -> dict[Column, str]:
-    """The units of each of these angles: from the file, else ``units``, else their range."""
-    found = {column: stated for column in values if (stated := stated_units(column))}
+def find_units(values: Values, units: str | None, notes: list[str]) -> dict[Column, Unit]:
+    """The unit of each of these angles: from the file, else ``units``, else their range."""
+    found = {column: stated for column in values if (stated := stated_unit(column))}
     for column, stated in found.items():
-        if units not in (None, stated):
+        if units not in (None, stated.name):
             raise ValueError(
                 f"gives {column.name} in {stated}, but the units option says {units}; leave it out"
+            )
+        x = values[column]
+        if stated.scale > 1 and len(x) and np.quantile(np.abs(x), 0.75) > 2 * stated.turn:
+            raise ValueError(
+                f"gives {column.name} in {stated}, but it runs from {_span(x)}; correct the header"
             )
     for stated in dict.fromkeys(found.values()):
         same = [column for column in found if found[column] == stated]
         notes.append(f"In {stated}, as the file's format or header states: {names_of(same)}.")
+    values, empty = (
+        {c: x for c, x in values.items() if len(x)},
+        dict.fromkeys(values, Unit("radians")),
+    )
     rest = {column: x for column, x in values.items() if column not in found}
+    if units is None:
+        for column, x in rest.items():
+            _refuse_doubtful_unit(column, x)
     if rest:
-        found |= dict.fromkeys(rest, units or _units_from_range(rest, notes))
+        found |= dict.fromkeys(rest, Unit(units or _units_from_range(rest, notes)))
     for column, x in values.items():
-        if found[column] == "radians" and _largest(x) > 4 * math.tau:
+        if found[column] == Unit("radians") and _largest(x) > 4 * math.tau:
             notes.append(f"{column.name} runs from {_span(x)}, which is unusual for radians.")
-    if set(found.values()) == {"degrees"} and max(map(_largest, values.values())) <= math.tau:
+        elif is_bearing(column) and _largest(x) > found[column].turn * _SLACK:
+            notes.append(f"{column.name} runs from {_span(x)}, and was taken as unwrapped.")
+    small = max(map(_largest, values.values()), default=math.inf) <= math.tau
+    if small and set(found.values()) == {Unit("degrees")}:
         notes.append("No angle exceeds 2π in size, which is unusual for degrees.")
-    return {column: found[column] for column in values}
+    return empty | found
+
+
+def _refuse_doubtful_unit(column: Column, x: np.ndarray) -> None:
+    if unit := unknown_unit(column):
+        raise ValueError(
+            f"the unit {unit!r} of {column.name} is not understood; convert the column, or set the "
+            "units option if it is in degrees or radians"
+        )
+    # Weather services also count in tens of degrees, and in 16 or 32 points.
+    if is_bearing(column) and len(x) >= 20 and x.min() >= 0 and not (x % 1).any():
+        rest = x[x != 99]  # Their code for a variable wind.
+        if len(np.unique(rest)) >= 8 and rest.max() <= 36:
+            raise ValueError(
+                f"{column.name} has only whole numbers from {_span(rest)}, which may be tens of "
+                "degrees; add (10s deg) to its name, or set the units option to degrees"
+            )
 
 
 def _units_from_range(values: Values, notes: list[str]) -> str:
@@ -146,8 +178,11 @@ def _units_from_range(values: Values, notes: list[str]) -> str:
     if 4 * math.tau < largest <= 2 * TURN["degrees"] and not (small and rows >= 5):
         notes.append(f"Taken as degrees, because values reach {largest:g}: {names_of(values)}.")
         return "degrees"
+    if whole and largest <= TURN["degrees"] and all(column.compass for column in values):
+        notes.append(f"Taken as degrees, as is usual for these bearings: {names_of(values)}.")
+        return "degrees"
     ranges = ", ".join(f"{column.name} ({_span(x)})" for column, x in list(values.items())[:4])
-    raise ValueError(
+    raise UnstatedUnits(
         f"cannot tell the units of {ranges}; set the units option to degrees or radians"
         + (", or add (deg) or (rad) to each name" if 0 < len(small) < len(values) else "")
     )

@@ -11,7 +11,7 @@ import numpy as np
 from twcm_jax._io.source import check_cells
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.table import TEXT, Column, Table, listing
-from twcm_jax._io.tables.units import Unit, stated_unit
+from twcm_jax._io.tables.units import Unit, stated_unit, unknown_unit
 
 _MOST_NOTES = 20
 
@@ -130,23 +130,25 @@ def _notes(tables: Mapping[str, Table]) -> list[str]:
     return notes
 
 
-def to_one_unit(table: Table, column: Column, x: np.ndarray, unit: Unit, given: bool) -> None:
-    """Convert, in place, the angles of each file that states another unit than ``unit``.
-
-    A file that states none must look as if it had that unit, unless the user has ``given`` it.
-    """
-    for file, own, rows in table.parts(column):
-        if stated := stated_unit(own):
-            if stated != unit:
+def to_one_unit(table: Table, column: Column, x: np.ndarray) -> None:
+    """Convert, in place, the angles of each file that states another unit than the first."""
+    if unit := stated_unit(column):
+        for _, own, rows in table.parts(column):
+            if stated := stated_unit(own):
                 x[rows] *= unit.turn / stated.turn
-            continue
+
+
+def check_files_agree(table: Table, column: Column, x: np.ndarray, unit: Unit) -> None:
+    """Raise if a file that states no unit for this angle does not look as if it had ``unit``."""
+    for file, own, rows in table.parts(column):
         found = x[rows][np.isfinite(x[rows])]
-        if given or not len(found):
+        if stated_unit(own) or not len(found):
             continue
         largest = np.abs(found).max()
         small = len(found) >= 3 and 1 < largest <= 6.3 and (found % 1).any()
-        if unit.scale != 1 or (small if unit.name == "degrees" else largest > 4 * math.tau):
+        unlike = small if unit.name == "degrees" else largest > 4 * math.tau
+        if unlike or unit.scale != 1 or unknown_unit(own):
             raise ValueError(
-                f"{own.name} in {file} does not seem to be in {unit.name}, as in the other files; "
+                f"{own.name} in {file} does not seem to be in {unit}, as in the other files; "
                 "add (deg) or (rad) to its name, or set the units option"
             )

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from twcm_jax._io.source import check_columns
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.cells import is_missing, is_number, is_text
+from twcm_jax._io.tables.compass import is_point, no_direction
 from twcm_jax._io.tables.table import Row, Table, collect, tidy
 
 # The layout is judged from the first rows with numbers, which must start within the search.
@@ -30,9 +31,10 @@ class Comment(list[str]):
 class _Shape:
     """The usual row of data: its width, and which of its cells are numbers."""
 
-    def __init__(self, rows: list[Row]) -> None:
+    def __init__(self, rows: list[Row], is_value: Callable[[str], bool]) -> None:
+        self.is_value = is_value
         check_columns(max((len(cells) for _, cells in rows), default=0))
-        found = [(cells, sum(map(is_number, cells))) for _, cells in rows]
+        found = [(cells, sum(map(is_value, cells))) for _, cells in rows]
         widths: Counter[int] = Counter()
         for cells, count in found:
             widths[len(cells)] += count
@@ -45,10 +47,12 @@ class _Shape:
         self.numeric = self.numeric or [j for j, (numbers, _) in enumerate(counts) if numbers]
         self.filled = [j for j in self.numeric if 2 * counts[j][0] >= len(usual)] or self.numeric
 
-    @staticmethod
-    def _count(cells: Iterable[str]) -> tuple[int, int]:
+    def is_text(self, cell: str) -> bool:
+        return not is_missing(cell) and not self.is_value(cell)
+
+    def _count(self, cells: Iterable[str]) -> tuple[int, int]:
         cells = list(cells)
-        return sum(map(is_number, cells)), sum(map(is_text, cells))
+        return sum(map(self.is_value, cells)), sum(map(self.is_text, cells))
 
     def measured(self, cells: list[str]) -> list[str]:
         return [cells[j].strip() for j in self.numeric if j < len(cells)]
@@ -88,7 +92,9 @@ def tabulate(rows: Iterable[Row], header: int | bool | None, *, spaced: bool = F
                 break
     if first_line and (not head or head[0][0] != first_line):
         raise ValueError(f"line {first_line} is blank or past the end; correct the header option")
-    shape = _Shape(content)
+    # Compass points stand in for numbers only where there are none: a name may look like one.
+    in_words = not numeric_rows and sum(any(map(is_point, cells)) for _, cells in content) > 1
+    shape = _Shape(content, is_point if in_words else is_number)
     data_line = next((n for n, cells in content if shape.is_data(cells)), content[-1][0])
     above = [row for row in head if row[0] < data_line]
     if header is None:
@@ -177,7 +183,7 @@ def _fit_header(title: Row, shape: _Shape, data: list[list[str]], notes: list[st
 
 def _is_sparse_data(cells: list[str], shape: _Shape) -> bool:
     measured = shape.measured(cells)
-    return len(cells) == shape.width and any(cell and not is_text(cell) for cell in measured)
+    return len(cells) == shape.width and any(cell and not shape.is_text(cell) for cell in measured)
 
 
 def _body(rows: Iterable[Row], start: int, notes: list[str]) -> Iterator[Row]:
@@ -195,15 +201,32 @@ def _body(rows: Iterable[Row], start: int, notes: list[str]) -> Iterator[Row]:
 def _describe(table: Table, units: list[str]) -> None:
     """Record what a row of units, or degree signs in the cells, state."""
     for column, unit in zip(table.columns, units, strict=False):
-        described = f"{column.name} ({unit.strip(' ()[]')})"
-        column.units = names.angle_units(described)
-        if names.is_angle(described) != names.is_angle(column.name):
-            column.circular = names.is_angle(described)
+        if not is_missing(unit):
+            column.meaning = f"{column.name} ({unit.strip(' ()[]')})"
         column.compass = names.is_bearing(unit)
     for column in table.columns:
         signed = any(cell.rstrip().endswith(("°", "º", "deg")) for cell in column.sample())
-        if signed and names.is_angle(column.name) is not False:
+        if signed and names.is_angle(column.description) is not False:
             column.units = "degrees"
+    _mark_compass_points(table)
+
+
+def _mark_compass_points(table: Table) -> None:
+    for column in table.columns:
+        cells = set(column.sample())
+        words = {cell for cell in cells if cell.lstrip()[:1].isalpha() and not is_missing(cell)}
+        if not (points := set(filter(is_point, words))):
+            continue
+        named = names.is_angle(column.description)
+        only_points = all(map(no_direction, words - points)) and not column.is_numeric()
+        if named or (named is None and only_points):
+            # N and S may be hemispheres or amino acids, so without a name they are read by default
+            # only if they come with the likes of NNE, in a table that has little else.
+            column.label = not named and (
+                not any(len(cell.strip()) == 3 for cell in points)
+                or sum(c.is_numeric() and not c.points for c in table.columns) >= 3
+            )
+            column.points, column.compass, column.units = True, True, "degrees"
 
 
 def _drop_headers_and_totals(table: Table, shape: _Shape, labels: list[str]) -> None:
@@ -214,7 +237,7 @@ def _drop_headers_and_totals(table: Table, shape: _Shape, labels: list[str]) -> 
     probe = np.strings.lstrip(table.columns[shape.filled[-1]].cells, " +-−.,")
     undigited = (np.strings.lstrip(probe, "0123456789") == probe) & (probe != "")
     header = [tidy(label).casefold() for label in labels]
-    suspects = {cell: is_text(cell) for cell in set(probe[undigited].tolist())}
+    suspects = {cell: shape.is_text(cell) for cell in set(probe[undigited].tolist())}
     for i in np.flatnonzero(undigited).tolist():
         if not suspects[probe[i]]:
             continue
@@ -225,7 +248,7 @@ def _drop_headers_and_totals(table: Table, shape: _Shape, labels: list[str]) -> 
             table.dropped["repeated header"] += 1
         elif (
             len(set(measured)) == len(measured) > 1
-            and all(is_text(cell) and not cell.startswith("#") for cell in measured)
+            and all(shape.is_text(cell) and not cell.startswith("#") for cell in measured)
             and i + 1 < len(keep)
             and shape.is_data(row(i + 1))
             and not shape.is_units(cells)

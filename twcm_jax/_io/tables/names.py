@@ -5,17 +5,32 @@ import unicodedata
 
 _GREEK = {"φ": "phi", "ψ": "psi", "ω": "omega", "θ": "theta", "χ": "chi"}
 _UNITS = {
-    "degrees": {"deg", "degs", "degree", "degrees", "degt", "°"},
+    "degrees": {"deg", "degs", "degree", "degrees", "degt", "degreet", "degreest", "°"},
     "radians": {"rad", "rads", "radian", "radians"},
 }
 _ANGLE = {*_GREEK.values(), "angle", "dihedral", "torsion", "dir", "direction", "phase"}
 _BEARING = {"wd", "wdir", "mwd", "winddir", "wavedir", "winddirection", "wavedirection"} | {
+    "drct",
     "bearing",
     "azimuth",
     "heading",
 }
+SPEED = {"sknt", "speed", "spd", "wspd", "ws", "windspeed", "gust", "gst"}
 _LINEAR = (
-    {"height", "hs", "swh", "wvht", "speed", "wspd", "ws", "gust", "velocity", "period"}
+    {
+        "height",
+        "hs",
+        "swh",
+        "wvht",
+        "sknt",
+        "speed",
+        "spd",
+        "wspd",
+        "ws",
+        "gust",
+        "velocity",
+        "period",
+    }
     | {"temperature", "temp", "atmp", "wtmp", "pressure", "energy", "distance", "length"}
     | {"depth", "humidity", "resolution", "weight", "mass", "sin", "cos", "rate"}
 )
@@ -31,7 +46,8 @@ _LABEL = (
 BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _UNIT_CELL = re.compile(
     r"[(\[].*[)\]]|°.?|deg(?:rees?|[stcf])?|rad(?:ians?)?|[cmnk]?m|\w+/\w+|[pnm]?s|sec|h?pa|ft|nmi|kts?|%|å|utc"
-    r"|yr|mo|dy|hr|mn|met(?:er|re)s",
+    r"|yr|mo|dy|hr|mn|met(?:er|re)s|knots|mph|m s\W*1|grad(?:ians?|s)?|gons?|mrad|mils?|turns"
+    r"|deg(?:rees?)?[ _.].{1,20}|.{1,12}(?:deg(?:rees?)?|°| rad)|arc ?(?:min|sec)",
     re.IGNORECASE,
 )
 _ROLES = {
@@ -89,7 +105,7 @@ def is_angle(name: str) -> bool | None:
 def is_bearing(name: str) -> bool:
     found = set(words(name))
     return bool(
-        found & (_BEARING | {"degt"})
+        found & (_BEARING | {"degt", "degreet"})
         or (found & {"wind", "wave", "swell", "current"} and found & {"dir", "direction"})
     )
 

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from twcm_jax._io.source import check_cells, check_columns
-from twcm_jax._io.tables import names
+from twcm_jax._io.tables import compass, names
 from twcm_jax._io.tables.cells import decimal_marks, is_missing, is_number, readings
 
 TEXT = np.dtypes.StringDType()
@@ -61,7 +61,7 @@ class Column:
 
     def is_numeric(self) -> bool:
         """Whether the column holds mostly numbers, leaving aside its missing values."""
-        if not self.is_text:
+        if not self.is_text or self.points:
             return True
         present = [cell for cell in self.sample() if not is_missing(cell)]
         if not present:
@@ -143,8 +143,14 @@ class Table:
         values = _floats(np.strings.replace(cells, ",", ".") if mark == "," else cells)
         values[~plain] = np.nan
         text = np.zeros(len(cells), bool)
+        speed = bool(names.SPEED & set(names.words(column.description)))
         for i in np.flatnonzero(np.isnan(values)).tolist():
             if is_missing(cell := cells[i]):
+                if speed and cell.strip().lower() == "calm":
+                    values[i] = 0
+                continue
+            if column.points and (bearing := compass.point(cell)) is not None:
+                values[i] = bearing
                 continue
             found = readings(cell)
             if not found:

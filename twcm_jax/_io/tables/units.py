@@ -3,7 +3,10 @@
 import math
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
+
+import numpy as np
 
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.table import Column
@@ -21,6 +24,12 @@ class Unit(NamedTuple):
     def turn(self) -> float:
         """A full turn, in this unit."""
         return TURN[self.name] / self.scale
+
+    def to_radians(self, x: np.ndarray) -> np.ndarray:
+        return np.radians(x * self.scale) if self.name == "degrees" else x * self.scale
+
+    def __str__(self) -> str:
+        return self.name if self.scale == 1 else f"units of {self.scale:.4g} {self.name}"
 
 
 _DEGREE = r"(?:deg(?:rees?|s|t)?\b|°)"
@@ -44,6 +53,7 @@ _FACTOR = re.compile(rf"(?:in )?(1/10+|10+|0?[.,]0*1|1e-?\d) ?({_DEGREE}|{_RADIA
 # "deg x 10" may describe either the unit or the number.
 _UNCLEAR = re.compile(
     r"\b(?:grads?|mils?|tens|tenths|octants?|sectors?|quadrants?|points|pts?|dms|hours?|hrs?|h|code)\b"
+    r"|\b(?:circles?|bits?|\d+'?s deg)|^[01] ?(?:-|to|\.\.) ?(?:1|7|8|15|16|3[1256]|255|400)$"
     rf"|(?:{_DEGREE}|{_RADIAN}) ?[x×*/^] ?[\d.]|(?<![a-z])[x×*/] ?10|10 ?[x×*^]"
 )
 _UNCLEAR_ENDINGS = {"grad", "grads", "mil", "mils", "tens", "tenths", "octant", "octants"}
@@ -69,11 +79,19 @@ def stated_unit(column: Column) -> Unit | None:
     return _understand(column.description)[0]
 
 
+def names_a_unit(name: str) -> bool:
+    """Whether the name gives a unit that only an angle could have."""
+    unit = _understand(name)[0]
+    # Turns and cycles are as often counted as measured.
+    return unit is not None and unit.scale not in (1, 360) and names.is_angle(name) is not False
+
+
 def unknown_unit(column: Column) -> str | None:
     """The words of the header that seem to be a unit of angle, but not one that we know."""
     return None if column.units else _understand(column.description)[1]
 
 
+@lru_cache(maxsize=1024)
 def _understand(name: str) -> tuple[Unit | None, str | None]:
     brackets = [found[1:-1].strip() for found in names.BRACKETED.findall(name)]
     plain = _simplified(name)
@@ -104,10 +122,12 @@ def _understand(name: str) -> tuple[Unit | None, str | None]:
         return None, scaled[0]
     if units := names.angle_units(name):
         return Unit(units), None
-    # Indices, heights and proper names have digits or capitals, or are single letters.
+    # Indices and heights have digits or are single letters. A word with capitals is a proper
+    # name, unless it is a plural.
     for bracket in brackets:
-        described = all(map(_QUALIFIERS.fullmatch, re.findall(r"[^\W\d_]{2,}", bracket)))
-        if bracket.islower() and not re.search(r"\d", bracket) and not described:
+        described = all(map(_QUALIFIERS.fullmatch, re.findall(r"[^\W\d_]{2,}", bracket.lower())))
+        common = bracket.islower() or re.fullmatch("[a-z]{4,}[^aious]s", bracket.lower())
+        if common and not re.search(r"\d", bracket) and not described:
             return None, bracket
     return None, None
 

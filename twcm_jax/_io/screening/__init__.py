@@ -1,0 +1,1 @@
+"""Finding the numbers in a column that are not measurements."""

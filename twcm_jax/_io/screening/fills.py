@@ -1,0 +1,106 @@
+"""Fill values: numbers such as -99.9 or 32767 that a file writes where it has no measurement.
+
+Any of them could be a measurement too, so a spelling alone proves nothing. The rest of the column
+must also show that the number does not belong.
+"""
+
+import numpy as np
+
+_NINES = [
+    float(f"{'9' * whole}.{'9' * fraction}")
+    for whole in range(1, 11)
+    for fraction in range(5)
+    if whole + fraction >= 3
+]
+# The ends of the integer types, as they are or after a scale factor.
+_LIMITS = [
+    limit / scale
+    for limit in (32766, 32767, 32768, 65534, 65535, 2**31 - 1, 2**32 - 1)
+    for scale in (1, 10, 100, 1000)
+]
+_SHORT = [9, 9.9, 99, 127, 128, 254, 255, 990, 6999, 7999, 9990]
+_REPEATED = [int(digit * n) for digit in "678" for n in range(3, 7)]
+_NEAR_NINES = [10**n - less for n in range(3, 7) for less in (2, 3)]
+_POWERS = [10**n for n in range(3, 15)]
+# The fills of floating-point types, such as 1e20 and 9.97e36, vary too much to list.
+_HUGE = 1e15
+
+
+def _among(x: np.ndarray, sizes: list[float]) -> np.ndarray:
+    # A fill value may have passed through single precision.
+    size, codes = (
+        np.minimum(np.abs(x), _HUGE).astype(np.float32),
+        np.sort(np.array(sizes, np.float32)),
+    )
+    return codes[np.minimum(np.searchsorted(codes, size), len(codes) - 1)] == size
+
+
+def telling(x: np.ndarray) -> np.ndarray:
+    """A mask of the spellings that a measurement would seldom hit by chance."""
+    return _among(x, [*_NINES, *_LIMITS]) | (np.abs(x) >= _HUGE)
+
+
+def spelt_like_a_code(x: np.ndarray) -> np.ndarray:
+    """A mask of those, and of the codes that are ordinary numbers too, such as 99 and -1."""
+    ordinary = _among(x, [*_SHORT, *_REPEATED, *_NEAR_NINES, *_POWERS])
+    return telling(x) | ordinary | (x == -1) | (x == -100)
+
+
+def far_fills(x: np.ndarray, *, below_99: bool = False) -> np.ndarray:
+    """A mask of the codes that lie far from the rest of these finite values.
+
+    ``below_99`` says that the quantity seldom comes near 99, which is then as telling as 999.
+    """
+    spelt = spelt_like_a_code(x)
+    rest = x[~spelt]
+    codes, counts = np.unique(x[spelt], return_counts=True)
+    sure = telling(codes) | (below_99 & (np.abs(codes) == 99))
+    if not len(rest):
+        certain = (codes < -90) | (codes > 9000) | (below_99 & (codes > 90))
+        return np.isin(x, codes[sure & certain])
+    low, high = rest.min(), rest.max()
+    size, largest, span = np.abs(codes), max(-low, high), high - low
+    gap = np.maximum(low - codes, codes - high)
+    beyond, apart = size > 2.5 * largest, (gap > span) & (span > 0)
+    found = sure & np.select(
+        [size >= _HUGE, size > 900, size > 90],
+        [size > 1000 * largest, beyond, beyond & ((span > 0) | (codes < 0) | below_99)],
+        beyond & apart & (gap > 3 * span),
+    )
+    if len(rest) >= 10:
+        found |= sure & apart & (size > 1.5 * largest) & (size > 90)
+    if low >= 0:
+        found |= (codes < 0) & (sure | (apart & (codes < -90)))
+    # A short code is a likely measurement, so it must also repeat or stand out much further.
+    repeated = np.where(size > 90, beyond & (counts >= 2), (counts >= 3) & (len(rest) >= 20))
+    found |= apart & (size > 1) & (repeated | ((size > 10 * largest) & (size > 90)))
+    return np.isin(x, codes[found]) | _unlisted(x, spelt)
+
+
+def _unlisted(x: np.ndarray, spelt: np.ndarray) -> np.ndarray:
+    """A mask of a number of any spelling that dwarfs the others, and either repeats or is alone
+    in its sign.
+    """
+    size = np.where(spelt, 0, np.abs(x))
+    top = size == size.max()
+    others = x[~top & ~spelt]
+    if len(others) < 3 or others.min() == others.max() or not size.any():
+        return np.zeros(len(x), bool)
+    marked = top.sum() >= 2 or (x[top][0] < 0 <= others.min())
+    # Where most values are zero, as with rain, the others say little about the scale.
+    scaled = np.count_nonzero(others) >= 3
+    return top & (marked and scaled and size.max() > 100 * np.abs(others).max())
+
+
+def spikes(x: np.ndarray) -> np.ndarray:
+    """A mask of the negative codes that come far more often than the values around them."""
+    suspects = np.unique(x[(x < 0) & (telling(x) | (x == -99))])
+    if not len(suspects):
+        return np.zeros(len(x), bool)
+    values, counts = np.unique(x, return_counts=True)
+    found = []
+    for i in np.searchsorted(values, suspects):
+        around = np.r_[counts[max(i - 10, 0) : i], counts[i + 1 : i + 11]]
+        if len(around) >= 10 and counts[i] >= 5 * around.max():
+            found.append(values[i])
+    return np.isin(x, found)
