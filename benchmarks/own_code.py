@@ -12,7 +12,7 @@ from jax.scipy.special import gammainc
 
 import twcm_jax as tw
 from benchmarks.timing import begin, protein, report, seconds
-from twcm_jax._copulas.wrapped_cauchy import twcc_search
+from twcm_jax._core.observations import Rows
 from twcm_jax._numerics import circle, elementary, incomplete_gamma, threefry
 
 UNIFORMS = threefry.uniform, jax.random.uniform
@@ -26,7 +26,7 @@ def compare(
 
 
 def newton(u: Array) -> Array:
-    return twcc_search.search(u.T, jnp.full(len(u), 1 / len(u)), "standard").value
+    return tw.TWCC.from_phi([0, 0])._search(Rows(u.T, jnp.full(len(u), 1 / len(u))), ()).value
 
 
 def lbfgs(u: Array) -> Array:

@@ -15,7 +15,6 @@ from scipy import signal, stats
 import twcm_jax as tw
 from benchmarks.timing import protein
 from twcm_jax._core.text import table
-from twcm_jax._inference.parameters import parameters
 
 PAPER = (0.0043, 0.99, 0.0055, 0.62, 0.0024, 2.95, np.nan, np.nan, np.nan, 4.99, 4.60, 4.41)
 STRONG = (0.6, -0.4)
@@ -32,7 +31,7 @@ def draw(seed: int, truth: Any, count: int, rows: int) -> np.ndarray:
 @jax.jit
 def _true_values(truth: Any, fitted: Any) -> jax.Array:
     """The true parameters, with each φ taken for the signs that were fitted."""
-    one = jax.vmap(lambda truth, fitted: parameters(truth, None, fitted).values)
+    one = jax.vmap(lambda truth, fitted: truth._named(fitted).values)
     rank = len(fitted.batch_shape)
     flat = jax.tree.map(
         lambda a: a.reshape(-1, *a.shape[rank:]), (truth._broadcast(fitted.batch_shape), fitted)

@@ -1,3 +1,5 @@
+from ._copulas.copula import Copula as Copula
+from ._copulas.gaussian import GaussianCopula as GaussianCopula
 from ._copulas.sine_skewed.skewed import SineSkewed as SineSkewed
 from ._copulas.wrapped_cauchy.mwcc import MWCC as MWCC
 from ._copulas.wrapped_cauchy.twcc import TWCC as TWCC
@@ -7,9 +9,9 @@ from ._data.datasets import load_dataset as load_dataset
 from ._fitting.em.fit_mixture import fit_mixture as fit_mixture
 from ._fitting.engine.result import FitResult as FitResult
 from ._fitting.fit import fit as fit
+from ._fitting.fit import fit_mwcc as fit_mwcc
 from ._fitting.fit_marginal import fit_marginal as fit_marginal
 from ._fitting.fit_mnnts import fit_mnnts as fit_mnnts
-from ._fitting.fit_mwcc import fit_mwcc as fit_mwcc
 from ._fitting.fit_sine_skewed import fit_sine_skewed as fit_sine_skewed
 from ._fitting.series.fit_ar2 import fit_ar2 as fit_ar2
 from ._fitting.series.fit_hmm import fit_hmm as fit_hmm

@@ -205,7 +205,7 @@ def test_the_shared_likelihood_is_each_models_own(size, data):
 
 
 def test_priors_are_replaced_by_name_and_kato_jones_draws_are_valid():
-    step = Step.parse(("kato_jones", "von_mises", "von_mises"), "standard", "mean", "ifm")
+    step = Step.parse(("kato_jones", "von_mises", "von_mises"), 3)
     given = {"concentration": dist.Gamma(2.0), "concentration_2": dist.HalfNormal(1.0)}
     priors = _priors.parse_priors(given, step)
     assert priors.sites["concentration_1"] is given["concentration"]

@@ -12,7 +12,7 @@ import pytest
 
 import twcm_jax as tw
 from twcm_jax._cli import console, options, runtime
-from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE
+from twcm_jax._copulas.form import kinds_of
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ assert "jax" not in sys.modules
 
 
 def test_the_help_lists_what_the_library_has():
-    assert list(options.KINDS) == list(DEPENDENCE)
+    assert list(options.KINDS) == list(kinds_of(tw.TWCC))
     families = [getattr(tw, name) for name in tw.__all__ if name[0].isupper()]
     for family in families:
         if issubclass(family, tw.CircularMarginal | tw.LinearMarginal):

@@ -97,8 +97,8 @@ def test_float64_files_load_in_float32_or_say_why_not(path):
 @pytest.mark.parametrize(
     "old, new, message",
     [
-        ('"version": 1', '"version": 2', "newer .* upgrade"),
-        ('"version": 1', '"version": "1"', "damaged"),
+        ('"version": 2', '"version": 3', "newer .* upgrade"),
+        ('"version": 2', '"version": "2"', "damaged"),
         ('"format"', '"form"', "not a saved model"),
         (
             '"concentration": 27.6',

@@ -90,7 +90,7 @@ def test_degrees_draw_a_warning_and_jit_reports_a_reason():
 @pytest.mark.parametrize(
     "data, options, message",
     [
-        (GOOD[:, :2], {}, r"shape \(..., rows, 3\), but has shape \(60, 2\)"),
+        (GOOD[:, :2], {}, "must name one family or 2, but names 3"),
         (GOOD.T, {}, "transpose"),
         (GOOD[0], {}, "must have shape"),
         (GOOD[:0], {}, "too few rows"),

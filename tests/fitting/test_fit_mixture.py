@@ -9,8 +9,8 @@ from scipy import stats
 from shared_data import shared_file
 
 import twcm_jax as tw
-from twcm_jax._copulas.wrapped_cauchy import twcc_search
 from twcm_jax._core.checks import require_key
+from twcm_jax._core.observations import Rows
 from twcm_jax._fitting.em import components, starts
 from twcm_jax._fitting.em import race as em
 from twcm_jax._fitting.engine.step import parse_families
@@ -183,8 +183,8 @@ def test_a_batch_in_float32_under_jit():
 def test_cells_are_the_distance_to_the_nearest_other_value():
     angles = np.deg2rad([0.0, 360, 10, 350, 180, -180, 175])
     heights = np.array([0.01, 0.3, 0.3, 0.4, 0.7, 0.1 + 0.6, 2.0])
-    families = parse_families(["von_mises", "weibull", "normal"])
-    rows = jax.jit(lambda *x: components.measure(families, x, x[1]))(angles, heights, heights)
+    families = parse_families(["von_mises", "weibull", "normal"], 3)
+    rows = jax.jit(lambda *x: components.measure(families, Rows(x, x[1])))(angles, heights, heights)
     cells = np.exp(rows.log_cells)
     np.testing.assert_allclose(np.rad2deg(cells[0]), [10, 10, 10, 10, 5, 5, 5])
     np.testing.assert_allclose(cells[1], [0.01, 0.1, 0.1, 0.1, 0.3, 0.3, 1.3])
@@ -192,9 +192,10 @@ def test_cells_are_the_distance_to_the_nearest_other_value():
 
 
 def test_the_moments_point_to_the_true_chart():
-    charts = twcc_search.charts("rotated")
-    truth = tw.TWCC.from_phi(np.array([0.5j, -0.4]), charts[:, 0], signs=charts[:, 1:])
-    promise = jax.vmap(lambda u: components._promise("rotated", list(u.T), jnp.ones(999) / 999), 1)
+    blank = tw.TWCC.from_phi(np.zeros(2, complex))
+    charts = blank._charts(())
+    truth = tw.TWCC.from_phi(np.array([0.5j, -0.4]), charts.hub, signs=charts.signs)
+    promise = jax.vmap(lambda u: blank._starts(Rows(list(u.T), jnp.ones(999) / 999), ())[1], 1)
     np.testing.assert_array_equal(jax.jit(promise)(truth.sample(KEY, 999)).argmax(1), range(12))
 
 
@@ -202,8 +203,10 @@ def test_starts_are_spread_and_see_across_the_cut():
     rng = np.random.default_rng(1)
     labels = np.arange(90) % 3
     x = np.angle(np.exp(1j * (np.pi + labels * TAU / 3 + rng.normal(0, 0.05, (3, 90)))))
-    families = parse_families("von_mises")
-    draw = jax.jit(lambda x: starts.partitions(KEY, families, list(x), jnp.ones(90) / 90, 3, 10))
+    families = parse_families("von_mises", 3)
+    draw = jax.jit(
+        lambda x: starts.partitions(KEY, families, Rows(list(x), jnp.ones(90) / 90), 3, 10)
+    )
     shares = np.asarray(draw(x))
     np.testing.assert_allclose(shares.sum(1), 1)
     for found in shares.argmax(1):
@@ -236,5 +239,5 @@ def test_bad_input_is_named(change, message):
 
 def test_tied_zeros_have_a_cell_like_any_other_value():
     x = jax.numpy.array([0, 0, 0, 0.1, 0.1, 0.2, -0.3])
-    rows = components.measure((tw.Normal,) * 3, [x] * 3, np.full(7, 1 / 7))
+    rows = components.measure((tw.Normal,) * 3, Rows([x] * 3, np.full(7, 1 / 7)))
     np.testing.assert_allclose(np.exp(rows.log_cells[0]), [0.1] * 6 + [0.3])

@@ -194,11 +194,11 @@ def test_the_joint_method():
 
 
 def test_default_candidates_follow_the_angles():
-    pools, for_mixtures = parse_pools([None, "cardioid", None], None, (True, True, False))
+    pools, for_mixtures = parse_pools([None, "cardioid", None], 3, None, (True, True, False))
     assert tw.KatoJones in pools[0] and pools[1] == (tw.Cardioid,) and tw.Weibull in pools[2]
     assert [{family.circular for family in pool} for pool in pools] == [{True}, {True}, {False}]
     assert for_mixtures == [(tw.VonMises, tw.WrappedCauchy), (tw.Cardioid,), None]
-    assert parse_pools(None, False, (True,) * 3)[0] == [pools[2]] * 3
+    assert parse_pools(None, 3, False, (True,) * 3)[0] == [pools[2]] * 3
     assert aligned(["ab", "ba", "x"]) == [("a", "a", "x"), ("b", "b", "x")]
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import twcm_jax as tw
+from twcm_jax._core.observations import Rows
 from twcm_jax._fitting.series.fit_hmm import _excerpt
 from twcm_jax._fitting.series.gaps import prepare_series
 
@@ -206,7 +207,7 @@ def test_the_groups_of_a_dataset_are_sequences(tmp_path):
     (tmp_path / "a.csv").write_text("\n".join(["run,a,b,c", *lines, "1,,1,1"]))
     data = tw.read(tmp_path / "a.csv", "a,b,c", by="run", units="radians")
     with pytest.warns(UserWarning, match="closes up their gaps"):
-        inputs, firsts = prepare_series(data, (3,))
+        inputs, firsts = prepare_series(data, 1)
     assert inputs.data[:, 0].tolist() == [0, 2, 4, 1, 3]
     assert firsts.tolist() == [True, False, False, True, False]
     assert inputs.names == ("a", "b", "c")
@@ -215,7 +216,7 @@ def test_the_groups_of_a_dataset_are_sequences(tmp_path):
 def test_the_excerpt_of_a_long_series_follows_the_steps_that_were_seen():
     time = np.arange(10.0**6)
     seen, firsts = (time < 300_000) | (time >= 900_000), time % 1000 == 0
-    (picked,), weights, cuts = jax.jit(_excerpt)((time,), seen / seen.sum(), firsts)
+    ((picked,), weights, _), cuts = jax.jit(_excerpt)(Rows((time,), seen / seen.sum()), firsts)
     picked, weights, cuts = map(np.asarray, (picked, weights, cuts))
     assert weights.sum() == pytest.approx(1)
     np.testing.assert_array_equal(weights > 0, seen[picked.astype(int)])

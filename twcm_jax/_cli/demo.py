@@ -35,7 +35,7 @@ def run(args: Namespace) -> None:
         # At one length, the examples share their compiled code.
         values, weights = Sets.of(data, max(map(len, examples.values())))
         with console.progress(f"fitting the {name} data"):
-            found = select(values, marginals, weights=weights)
+            found = select(values, marginals, weights=weights, fold=False)
         best[name], labels = found.best.model, Labels.of_data(data)
         console.show(
             [

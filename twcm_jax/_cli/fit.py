@@ -68,7 +68,7 @@ def run(args: Namespace) -> None:
 def _read(args: Namespace) -> Dataset:
     if unknown := [name for name in args.marginals or () if name not in FAMILIES]:
         raise ValueError(f"unknown marginal family {unknown[0]!r}; use {options.FAMILIES}")
-    families = parse_families(args.marginals) if args.marginals else ()
+    families = parse_families(args.marginals, 3) if args.marginals else ()
     if args.columns and (count := len([n for n in args.columns.split(",") if n.strip()])) != 3:
         raise ValueError(f"the model needs three variables, but --columns names {count}")
     flags = [family.circular for family in families]

@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
     if isinstance(model, AR2):
         _forecast(model, labels, args)
         return
-    if obstacle := model._obstacle() if isinstance(model, Joint) else type(model).__name__:
+    if obstacle := model._chain_obstacle() if isinstance(model, Joint) else type(model).__name__:
         raise ValueError(
             f"predictions are not available for {obstacle}; they need a TWCC, a TWCM or a mixture "
             "built on one, or an AR2"

@@ -56,3 +56,17 @@ def log_shares(weights: Any, name: str) -> Array:
 
 def require_probabilities(p: Any) -> Any:
     return arrays.require(lambda p: (p >= 0) & (p <= 1), "p must be between 0 and 1", p)
+
+
+def require_mask(observed: ArrayLike) -> Any:
+    """An array of bools. A network's masks are often 0 and 1, which are accepted too."""
+    mask = arrays.as_numbers(observed, "observed")
+    if mask.dtype != bool and arrays.is_concrete(mask):
+        arrays.require(lambda m: (m == 0) | (m == 1), "observed must hold True or False", mask)
+    return mask if mask.dtype == bool else mask != 0
+
+
+def parse_missing(missing: str) -> bool:
+    """Whether a NaN cell is to be integrated out."""
+    arrays.require_choice(missing, ("raise", "integrate"), "option for missing")
+    return missing == "integrate"

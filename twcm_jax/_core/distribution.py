@@ -12,28 +12,47 @@ from jax import Array
 
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
-from twcm_jax._core.checks import require_key
+from twcm_jax._core.checks import require_key, require_mask
 from twcm_jax._core.devices import with_free_layout
 from twcm_jax._core.module import Module
+from twcm_jax._core.observations import Seen
+from twcm_jax._core.parameters import Parameters
 from twcm_jax._core.rows import each_row, working_set
 from twcm_jax._numerics.fusion import sealed
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _apply(method: Callable[..., Any], event_rank: int, module: Module, x: Array) -> Any:
-    ranks = len(module.batch_shape), x.ndim - event_rank
+def _apply(
+    method: Callable[..., Any], event_rank: int, module: Module, x: Array, *masks: Array
+) -> Any:
+    ranks = len(module.batch_shape), *(a.ndim - event_rank for a in (x, *masks))
 
-    def apply(module: Module, x: Array) -> Any:
-        x = jnp.expand_dims(x, range(max(ranks) - ranks[1]))
-        return method(module._astype(x.dtype)._with_rank(max(ranks)), x)
+    def apply(module: Module, *cells: Array) -> Any:
+        padded = (jnp.expand_dims(a, range(max(ranks) + event_rank - a.ndim)) for a in cells)
+        return method(module._astype(x.dtype)._with_rank(max(ranks)), *padded)
 
-    return with_free_layout(apply, (module, x), ranks, max(ranks))
+    return with_free_layout(apply, (module, x, *masks), ranks, max(ranks))
 
 
 def _log_prob(distribution: "Distribution", x: Array) -> Array:
     def evaluate(distribution: "Distribution", x: Array) -> Array:
         return sealed(distribution._log_prob(x))
 
+    return _by_rows(evaluate, distribution, x)
+
+
+def _log_observed(distribution: "Distribution", x: Array, observed: Array) -> Array:
+    def evaluate(distribution: "Distribution", x: Array) -> Array:
+        return sealed(distribution._log_rows(*distribution._cells(x)))
+
+    # NaN marks the unobserved cells from here on, so an observed NaN is kept track of apart.
+    event = tuple(range(-len(distribution.event_shape), 0))
+    broken = (observed & jnp.isnan(x)).any(event)
+    values = _by_rows(evaluate, distribution, jnp.where(observed, x, jnp.nan))
+    return jnp.where(broken, jnp.nan, values)
+
+
+def _by_rows(evaluate: Callable[..., Array], distribution: "Distribution", x: Array) -> Array:
     shape = x.shape[: x.ndim - len(distribution.event_shape)]
     if distribution.batch_shape or math.prod(shape) <= 2 * working_set():
         return evaluate(distribution, x)
@@ -67,9 +86,16 @@ class Distribution(Module):
         """The number of free continuous parameters."""
         return jax.eval_shape(lambda d: d[(0,) * len(d.batch_shape)]._to_free(), self).size
 
-    def log_prob(self, x: ArrayLike) -> Array:
-        """The log-density, per radian for angles. `x` broadcasts against the batch shape."""
-        return self._call(_log_prob, self._points(x))
+    def log_prob(self, x: ArrayLike, observed: ArrayLike | None = None) -> Array:
+        """The log-density, per radian for angles. `x` broadcasts against the batch shape.
+
+        Args:
+            observed: bools that broadcast against `x`. The other cells are integrated out, and may
+                hold anything, NaN included. A point with nothing observed gives 0.
+        """
+        if observed is None:
+            return self._call(_log_prob, self._points(x))
+        return self._call(_log_observed, *self._observed_points(x, observed))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + event_shape`, with angles in [-π, π)."""
@@ -77,6 +103,22 @@ class Distribution(Module):
 
     def _log_prob(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def _log_rows(self, columns: Sequence[Array], seen: Seen = None) -> Array:
+        """`_log_prob` for one array per variable, with the cells that were not seen integrated out.
+
+        Those cells hold finite values. A distribution of several variables writes its own.
+        """
+        value = self._log_prob(columns[0])
+        return value if seen is None else jnp.where(seen[0], value, 0)
+
+    def _columns(self, x: Array) -> Sequence[Array]:
+        return arrays.unstack(x) if self.event_shape else (x,)
+
+    def _cells(self, x: Array) -> tuple[Sequence[Array], Seen]:
+        """The arguments of `_log_rows`, for points in which NaN marks a cell that was not seen."""
+        columns = self._columns(x)
+        return [jnp.where(jnp.isnan(c), 0, c) for c in columns], [~jnp.isnan(c) for c in columns]
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         """Draws for `shape`, which already ends with the batch shape."""
@@ -89,6 +131,16 @@ class Distribution(Module):
     def _with_free(self, free: Array) -> Self:
         """The inverse of `_to_free`. Discrete choices, such as the hub, are kept from `self`."""
         raise NotImplementedError
+
+    def _named(self, like: Self) -> Parameters:
+        """The parameters of an unbatched distribution. Where several settings give one density,
+        they are those nearest to the distribution `like`, so that they can be compared.
+        """
+        raise ValueError(f"errors are not available for {type(self).__name__}")
+
+    def _copula(self) -> Any:
+        """The copula inside, if there is one. A mixture's has a last batch axis of components."""
+        return None
 
     def _escaped(self) -> Array:
         """Whether the parameters have run towards a limit that is no member of the family."""
@@ -121,16 +173,30 @@ class Distribution(Module):
             linear = ~np.array(self._circular())
             arrays.require(
                 lambda x: np.isfinite(x) | (linear & ~np.isnan(x)),
-                "x must not hold NaN or an infinite angle",
+                "x must not hold NaN or an infinite angle (observed= can leave cells out)",
                 x,
             )
         return x
 
-    def _call(self, method: Callable[..., Any], x: Any, event_rank: int | None = None) -> Any:
-        """Run `method(self, x)` compiled, with the dtype of `x` and with matching ranks."""
+    def _observed_points(self, x: ArrayLike, observed: ArrayLike) -> tuple[Any, Any]:
+        """Check points and their mask. Only the observed cells need be numbers."""
+        x, observed = self._array(x, "x"), require_mask(observed)
+        if self.event_shape:
+            arrays.require_last_axis(x, self.event_shape, "x")
+            if observed.ndim:
+                arrays.require_last_axis(observed, (*self.event_shape, 1), "observed")
+        shape = arrays.broadcast_shapes(x=x.shape, observed=observed.shape)
+        if arrays.is_concrete(x, observed):
+            self._points(np.where(np.asarray(observed), np.asarray(x), 0))
+        return arrays.broadcast_to(x, shape), arrays.broadcast_to(observed, shape)
+
+    def _call(
+        self, method: Callable[..., Any], x: Any, *masks: Any, event_rank: int | None = None
+    ) -> Any:
+        """Run `method(self, x, *masks)` compiled, with the dtype of `x` and with matching ranks."""
         event_rank = len(self.event_shape) if event_rank is None else event_rank
         arrays.broadcast_shapes(points=x.shape[: x.ndim - event_rank], parameters=self.batch_shape)
-        return _apply(method, event_rank, self, x)
+        return _apply(method, event_rank, self, x, *masks)
 
 
 def show(value: Any) -> str:

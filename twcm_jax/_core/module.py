@@ -76,6 +76,10 @@ class Module:
                     raise IndexError(f"index {entry} is out of range for batch shape {shape}")
         return jax.tree.map(lambda a: a[index + (slice(None),) * (a.ndim - len(shape))], self)
 
+    def _saved(self) -> dict[str, Any]:
+        """What a saved file holds: arrays, models, tuples of those, and plain values."""
+        return {key.lstrip("_"): getattr(self, key) for key in self._static + self._fields}
+
     def _astype(self, dtype: Any) -> Self:
         return jax.tree.map(lambda a: cast(jnp.asarray(a), dtype), self)
 

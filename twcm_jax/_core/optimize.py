@@ -174,6 +174,11 @@ def best(candidates: Solution) -> Solution:
     )
 
 
+def first_order(objective: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+    """The value and gradient, as `maximize` wants them for BFGS."""
+    return jax.value_and_grad(objective)(point)
+
+
 def second_order(objective: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
     """The value, gradient and minus the Hessian, as `maximize` wants them, by autodiff."""
 

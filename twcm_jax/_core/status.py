@@ -15,6 +15,7 @@ class Status(IntEnum):
     COLLAPSED = 60
     CONSTANT_COLUMN = 100
     TOO_FEW_ROWS = 110
+    EMPTY_COLUMN = 115
     OUTSIDE_SUPPORT = 120
     BAD_VALUES = 130
     BAD_WEIGHTS = 140
@@ -32,6 +33,7 @@ REASONS = {
     Status.COLLAPSED: "a component collapsed onto a few rows or onto tied values",
     Status.CONSTANT_COLUMN: "a column is constant",
     Status.TOO_FEW_ROWS: "there are too few rows",
+    Status.EMPTY_COLUMN: "a column has no observed value",
     Status.OUTSIDE_SUPPORT: "a value lies outside its marginal's support",
     Status.BAD_VALUES: "the data hold NaN or infinite values",
     Status.BAD_WEIGHTS: "a weight is negative, NaN or infinite",

@@ -1,6 +1,6 @@
-"""Laws of one variable, and the wrapped Cauchy law that every conditional of the copula has."""
+"""Laws of one variable."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,9 +8,8 @@ from jax import Array
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import require_probabilities
-from twcm_jax._core.distribution import Distribution, show
-from twcm_jax._numerics import poisson
-from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, unit, wrap
+from twcm_jax._core.distribution import Distribution
+from twcm_jax._numerics.circle import PI, wrap
 from twcm_jax._numerics.precision import eps
 
 
@@ -58,54 +57,6 @@ class Univariate(Distribution):
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self._value_at(arrays.open_uniform(key, shape, self.dtype))
-
-
-class Kernel(Univariate):
-    """A wrapped Cauchy law, held as its ξ so that it is smooth through the uniform one."""
-
-    _fields = ("_x", "_y")
-    _x: Array
-    _y: Array
-
-    @classmethod
-    def _of(cls, xi: Point) -> Self:
-        x, y = jnp.broadcast_arrays(*xi)
-        return cls._new(_x=x, _y=y)
-
-    def __repr__(self) -> str:
-        if not isinstance(self._x, Array):
-            return f"Kernel({self._x!r}, {self._y!r})"
-        size, loc = poisson.to_disk(self._xi()).polar()
-        return f"<wrapped Cauchy with loc {show(loc)} and concentration {show(size)}>"
-
-    def _xi(self) -> Point:
-        return Point(self._x, self._y)
-
-    def _turned(self, angle: Any) -> Self:
-        """The law of u + angle."""
-        return self._of(self._xi().times(unit(jnp.asarray(angle, self._x.dtype))))
-
-    def _log_ratio(self, u: Array) -> Array:
-        return -jnp.log(poisson.denominator(self._xi(), unit(u)).x)
-
-    def _mass(self, turns: Array) -> Array:
-        """The signed probability between 0 and 2π × turns."""
-        whole = jnp.trunc(turns)
-        return whole + poisson.mass(self._xi(), TAU * (turns - whole))
-
-    def _turns(self, mass: Array) -> Array:
-        """The inverse of `_mass`."""
-        whole = jnp.trunc(mass)
-        return whole + poisson.angle_of_mass(self._xi(), mass - whole) / TAU
-
-    def _log_prob(self, x: Array) -> Array:
-        return self._log_ratio(x) - LOG_TAU
-
-    def _wound(self, x: Array) -> Array:
-        return self._turned(PI)._mass((x + PI) / TAU)
-
-    def _icdf(self, p: Array) -> Array:
-        return short_of_pi(TAU * self._turned(PI)._turns(p) - PI)
 
 
 def short_of_pi(angle: Array) -> Array:

@@ -1,35 +1,36 @@
 """Fit one marginal family on its own."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
-
-from jax import Array
 
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution
 from twcm_jax._fitting.engine.driver import run
+from twcm_jax._fitting.engine.estimator import Estimator, Families
 from twcm_jax._fitting.engine.inputs import prepare
 from twcm_jax._fitting.engine.result import FitResult
-from twcm_jax._fitting.engine.step import Families, count_params, parse_families
+from twcm_jax._fitting.engine.step import count_params, parse_families
+from twcm_jax._marginals.marginal import Marginal
 
 
 @dataclass(frozen=True)
-class MarginalMLE:
+class MarginalMLE(Estimator):
     families: Families
-    method = "mle"
 
     @property
     def num_params(self) -> int:
         return count_params(self.families)
 
-    def __call__(self, columns: Sequence[Array], weights: Array) -> Solution:
-        marginal, status = self.families[0]._estimate(columns[0], weights)
-        return Solution(marginal, marginal._mean_log_prob(columns[0], weights), status)
+    def __call__(self, rows: Rows) -> Solution:
+        (x,), weights, _ = rows
+        marginal, status = self.families[0]._estimate(x, weights)
+        return Solution(marginal, marginal._mean_log_prob(x, weights), status)
 
 
-def fit_marginal(x: ArrayLike, family: Any, weights: ArrayLike | None = None) -> FitResult:
+def fit_marginal(
+    x: ArrayLike, family: str | type[Marginal], weights: ArrayLike | None = None
+) -> FitResult:
     """The weighted MLE of one family, for values of shape (..., n). It behaves as `fit` does."""
     x = arrays.as_numbers(x, "x")
     if x.ndim == 0:

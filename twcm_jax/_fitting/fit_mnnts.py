@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution, best
 from twcm_jax._core.rows import sum_blocks
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.engine.driver import run
-from twcm_jax._fitting.engine.inputs import prepare, require_angles
+from twcm_jax._fitting.engine.estimator import Estimator, Families
+from twcm_jax._fitting.engine.inputs import prepare
 from twcm_jax._fitting.engine.result import FitResult
-from twcm_jax._fitting.engine.step import Families
 from twcm_jax._marginals.uniform import Uniform
 from twcm_jax._models.mnnts import MNNTS, amplitude, count_params, power, waves
 from twcm_jax._numerics.circle import LOG_TAU
@@ -29,19 +30,21 @@ _MAX_STEPS = 5000
 
 
 @dataclass(frozen=True)
-class _Trigonometric:
+class _Trigonometric(Estimator):
+    families: Families
     degrees: tuple[int, ...]
-    method = "mle"
-
-    @property
-    def families(self) -> Families:
-        return (Uniform,) * len(self.degrees)
 
     @property
     def num_params(self) -> int:
         return count_params(self.degrees)
 
-    def __call__(self, columns: Sequence[Array], weights: Array) -> Solution:
+    @property
+    def copies(self) -> int:
+        return 1 + self.num_params // 32
+
+    def __call__(self, rows: Rows) -> Solution:
+        columns, weights, _ = rows
+
         def mean(term: Callable[[Array], Array], c: Array) -> tuple[Array, Array]:
             """The mean of a function of the amplitude, and half its gradient in c."""
 
@@ -136,13 +139,12 @@ def fit_mnnts(
         degrees: the highest harmonic of each column, or one for all. The model has
             2 (Π (Mᵢ + 1) - 1) parameters, and needs more rows than that.
     """
-    inputs = prepare(data, weights, None)
-    require_angles(data, [Uniform] * inputs.data.shape[-1])
+    inputs = prepare(data, weights, fewest=1)
     size, orders = inputs.data.shape[-1], np.asarray(degrees)
     if orders.dtype.kind not in "iu" or orders.shape not in ((), (size,)) or (orders < 0).any():
         raise ValueError(
             f"degrees must be one whole number or {size}, one for each column, and not negative; "
             f"got {degrees!r}"
         )
-    estimator = _Trigonometric(tuple(np.broadcast_to(orders, size).tolist()))
-    return run(estimator, inputs, copies=1 + estimator.num_params // 32)
+    estimator = _Trigonometric((Uniform,) * size, tuple(np.broadcast_to(orders, size).tolist()))
+    return run(estimator, inputs)

@@ -9,20 +9,25 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from twcm_jax._copulas.copula import Choices
 from twcm_jax._core.arrays import ArrayLike, Shape, is_concrete
 from twcm_jax._core.checks import require_count, require_key
 from twcm_jax._core.devices import is_spread
 from twcm_jax._core.module import take
+from twcm_jax._core.observations import Rows
+from twcm_jax._core.parameters import ANGLES
 from twcm_jax._fitting.engine.driver import FitOne
+from twcm_jax._fitting.engine.estimator import Estimator
 from twcm_jax._fitting.engine.result import FitResult
+from twcm_jax._fitting.engine.screening import screen
 from twcm_jax._inference import fitted, intervals, resampling
-from twcm_jax._inference.parameters import ANGLES, dependence_of, kind_of, parameters
 from twcm_jax._inference.uncertainty import Note, Uncertainty
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._numerics.circle import wrap
 
 _FEWEST_BLOCKS = 4
 _MOST_FAILURES = 0.1
+_MOST_SIGNS = 12  # variables, beyond which the patterns of signs are too many to count
 
 
 def bootstrap(
@@ -77,14 +82,14 @@ def bootstrap(
 
 @dataclass(frozen=True)
 class _Refit:
-    estimator: Any
+    estimator: Estimator
     count: int
     block_length: int | None
     unweighted: bool
 
     def all(self, args: list[tuple[Any, int]], key: Array, shape: Shape) -> tuple[Any, Array]:
         """The models of every resample of every data set, and which of them converged."""
-        rows = args[-1][0].shape[-1] * getattr(self.estimator, "copies", 1)
+        rows = args[-1][0].shape[-1] * self.estimator.copies
         if shape and (not is_concrete(args, key) or is_spread(args)):
             # In one graph, a flat batch would hold a copy of the data for each resample.
             return fitted.map_trees(_OneDataSet(self), [*args, (key, 0)], shape, rows * self.count)
@@ -113,7 +118,9 @@ class _Refit:
             model = result.model
         else:
             result = FitOne(self.estimator)(data, weights, starts_key)[0]
-            model = _match(result.model, order._astype(data.dtype), data, weights)
+            model = _match(
+                result.model, order._astype(data.dtype), screen(self.estimator, data, weights).rows
+            )
         converged = result.converged
         return jax.tree.map(lambda a: jnp.where(converged, a, jnp.nan), model), converged
 
@@ -126,15 +133,17 @@ class _OneDataSet:
         return self.refit.all([(order, 0), (data, 0), (weights, 0)], key, ())
 
 
-def _match(model: Mixture, order: Mixture, data: Array, weights: Array) -> Mixture:
+def _match(model: Mixture, order: Mixture, rows: Rows) -> Mixture:
     """Reorder the components to share as many rows as they can with those of `order`."""
     # Optax takes a while to import, and nothing else here needs it.
     from optax.assignment import hungarian_algorithm
 
     both = jax.tree.map(lambda *a: jnp.stack(a), order, model)
-    old, new = jax.vmap(lambda mixture: jax.nn.softmax(mixture._terms(data), 0))(both)
-    # Rows without weight, and fits that failed, may give NaN.
-    old, new = jnp.nan_to_num(old * weights[None]), jnp.nan_to_num(new)
+    old, new = jax.vmap(lambda mixture: jax.nn.softmax(mixture._terms(rows.columns, rows.seen), 0))(
+        both
+    )
+    # A fit that failed gives NaN.
+    old, new = jnp.nan_to_num(old * rows.weights[None]), jnp.nan_to_num(new)
     places, chosen = hungarian_algorithm(-jnp.matmul(old, new.T, precision="highest"))
     return take(model, chosen[jnp.argsort(places)])
 
@@ -166,8 +175,8 @@ class _Summary:
         level: Array,
     ) -> Uncertainty:
         fit = fitted.pair_up(result, data, weights)
-        named = parameters(fit.model, fit.names)
-        values = jax.vmap(lambda model: parameters(model, None, fit.model).values)(models)
+        named = fit.model._named(fit.model)
+        values = jax.vmap(lambda model: model._named(fit.model).values)(models)
         offsets = jnp.where(converged[:, None], values - named.values[None], jnp.nan)
         offsets = jnp.where(named.of_kind(*ANGLES)[None], wrap(offsets), offsets)
         lower, upper = jax.vmap(_percentiles, (1, None), 1)(offsets, level)
@@ -188,10 +197,12 @@ class _Summary:
             counted = wins & jnp.expand_dims(converged, range(1, wins.ndim))
             return counted.sum(0).astype(level.dtype) / converged.sum().astype(level.dtype)
 
-        if (copula := dependence_of(models)) is not None:
-            hubs = jax.nn.one_hot(copula.hub, copula.event_shape[0], dtype=bool)
-            errors = errors._replace(hub_shares=shares(hubs))
-            if kind_of(copula) != "standard":
-                pattern = 2 * (copula.signs[..., 1] < 0) + (copula.signs[..., 2] < 0)
-                errors = errors._replace(sign_shares=shares(jax.nn.one_hot(pattern, 4, dtype=bool)))
+        size, copula = len(fit.rows.columns), models._copula()
+        hub, signs, signed = Choices() if copula is None else copula._choices()
+        if hub is not None:
+            errors = errors._replace(hub_shares=shares(jax.nn.one_hot(hub, size, dtype=bool)))
+        if signs is not None and signed and size <= _MOST_SIGNS:
+            pattern = sum((signs[..., -1 - i] < 0) * 2**i for i in range(size - 1))
+            wins = jax.nn.one_hot(pattern, 2 ** (size - 1), dtype=bool)
+            errors = errors._replace(sign_shares=shares(wins))
         return errors._replace(num_failed=failed)

@@ -1,4 +1,4 @@
-"""A fit beside its data: the checks and the batching that every measure of error shares."""
+"""Checks that data are those of a fit, and the batching that every measure of error shares."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._copulas.sine_skewed.skewed import SineSkewed
-from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
+from twcm_jax._copulas.copula import PairTerms
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape, is_concrete
-from twcm_jax._core.module import by_kind
+from twcm_jax._core.distribution import Distribution
+from twcm_jax._core.module import by_kind, take
+from twcm_jax._core.observations import Rows
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.batch import map_batch
 from twcm_jax._fitting.engine.inputs import Inputs, prepare
 from twcm_jax._fitting.engine.result import FitResult
-from twcm_jax._inference.parameters import dependence_of
 from twcm_jax._inference.uncertainty import NOTES, Note, Uncertainty
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models.mixture import Mixture
@@ -40,19 +40,17 @@ def check(result: FitResult, data: ArrayLike, weights: ArrayLike | None, level: 
             f"errors are not available for an {kind}, whose likelihood is no sum over rows; refit "
             "series drawn from result.model instead"
         )
-    if not isinstance(model, Marginal | TWCM | Mixture | SineSkewed):
+    if type(model)._named is Distribution._named:
         raise ValueError(
             f"errors are not available for an {kind}: many coefficients give the same density"
         )
-    families = result._estimator.families
-    bare = dependence_of(model) is None and not any(family.parameters for family in families)
-    if bare and not isinstance(model, SineSkewed) and getattr(model, "num_components", 1) == 1:
+    if not result._estimator.num_params:
         raise ValueError("this fit has no named parameter to give errors for")
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95; got {level!r}")
     if isinstance(model, Marginal):
         data = arrays.as_numbers(data, "data")[..., None]
-    inputs = prepare(data, weights, len(families))
+    inputs = prepare(data, weights, len(result._estimator.families))
     if inputs.batch_shape != result.batch_shape:
         raise ValueError(
             f"{NOTES[Note.OTHER_DATA]}: their batch shape is {inputs.batch_shape}, and the fit's "
@@ -74,10 +72,9 @@ class Fitted(NamedTuple):
 
     model: Any
     names: tuple[str, ...] | None
-    columns: Sequence[Array]
-    weights: Array  # they sum to 1
+    rows: Rows
     shares: Array  # (K, n): each component's responsibilities, with K = 1 if it is no mixture
-    angles: Array  # (K, d, n): the coordinates whose differences have the means φ
+    pairs: PairTerms | None  # each component's, along a first axis
     total: Array
     status: Array
     note: Array  # a fault that voids every error
@@ -92,46 +89,37 @@ def was_fitted_to(result: FitResult, value: Array, total: Array) -> Array:
 
 def pair_up(result: FitResult, data: Array, weights: Array) -> Fitted:
     estimator, model = result._estimator, result.model._astype(data.dtype)
-    rows = screening.screen(estimator.families, estimator.num_params, data, weights)
-    log_density, shares, angles = _evaluate(model, rows.columns)
-    value = (rows.weights * log_density).sum()
-    same = was_fitted_to(result, value, rows.total)
+    rows, total, _, _ = screening.screen(estimator, data, weights)
+    log_density, shares, pairs = _evaluate(model, rows)
+    same = was_fitted_to(result, (rows.weights * log_density).sum(), total)
     note = jnp.select(
-        [result.status != Status.CONVERGED, ~same, rows.total <= estimator.num_params],
+        [result.status != Status.CONVERGED, ~same, total <= estimator.num_params],
         [int(Note.NOT_CONVERGED), int(Note.OTHER_DATA), int(Note.LITTLE_WEIGHT)],
     )
-    return Fitted(
-        model,
-        result.columns,
-        rows.columns,
-        rows.weights,
-        shares,
-        angles,
-        rows.total,
-        result.status,
-        note,
-    )
+    return Fitted(model, result.columns, rows, shares, pairs, total, result.status, note)
 
 
-def _evaluate(model: Any, x: Sequence[Array]) -> tuple[Array, Array, Array]:
-    """Each row's log-density, and the `shares` and `angles` of `Fitted`."""
+def _evaluate(model: Distribution, rows: Rows) -> tuple[Array, Array, PairTerms | None]:
+    """Each row's log-density, and the `shares` and `pairs` of `Fitted`."""
+    x, _, seen = rows
     if isinstance(model, Mixture):
-        each, _, angles = jax.vmap(lambda part: _evaluate(part, x))(model.components)
+        each, _, pairs = jax.vmap(lambda part: _evaluate(part, rows))(model.components)
         terms = model.log_weights[:, None] + each
-        return jax.nn.logsumexp(terms, 0), jax.nn.softmax(terms, 0), angles[:, 0]
-    if isinstance(model, Marginal):
-        value, v = model._log_prob(x[0]), x
-    elif isinstance(model, SineSkewed):
-        value, v = model._log_density(x), model.copula._reflect(x)
+        return jax.nn.logsumexp(terms, 0), jax.nn.softmax(terms, 0), take(pairs, np.s_[:, 0])
+    if isinstance(model, TWCM):
+        parts = model.marginals, x, model._coordinates, model._origins
+        margins, u = zip(*by_kind(lambda m, *at: m._evaluate(*at), *parts), strict=True)
+        value, pairs = (
+            model._combine(margins, u, seen),
+            model.copula._pair_terms(u, seen, model._fold),
+        )
     else:
-        found = by_kind(lambda m, *at: m._evaluate(*at), model.marginals, x, model._origins)
-        margins, v = zip(*found, strict=True)
-        value = sum(margins, model.copula._log_ratio(v))
-        if isinstance(model.copula, SineSkewed):
-            v = model.copula._unflatten(v)[0]
-        elif isinstance(model.copula, TWCC):
-            v = model.copula._reflect(v)
-    return value, jnp.ones_like(value)[None], jnp.stack(list(v))[None]
+        copula = model._copula()
+        value, pairs = (
+            model._log_rows(x, seen),
+            None if copula is None else copula._pair_terms(x, seen),
+        )
+    return value, jnp.ones_like(value)[None], take(pairs, None)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """A goodness-of-fit test on the Rosenblatt transform, calibrated by the parametric bootstrap."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._core.arrays import ArrayLike, is_concrete, stack, unstack
+from twcm_jax._core.arrays import ArrayLike, is_concrete, stack
 from twcm_jax._core.checks import require_count, require_key
+from twcm_jax._core.joint import Joint
 from twcm_jax._core.module import Module
-from twcm_jax._core.rows import sum_blocks
+from twcm_jax._core.observations import Rows, normalised
 from twcm_jax._core.text import table
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.batch import map_batch
 from twcm_jax._fitting.engine.driver import FitOne
-from twcm_jax._fitting.engine.inputs import Inputs, prepare
+from twcm_jax._fitting.engine.estimator import Estimator
+from twcm_jax._fitting.engine.inputs import prepare
 from twcm_jax._fitting.engine.result import FitResult
 from twcm_jax._inference.fitted import was_fitted_to
 from twcm_jax._models.mixture import Mixture
-from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics.circle import PI, unit
 
 _ORDERS = 8  # of cosines along each axis, from the constant up
@@ -74,12 +74,19 @@ class GoodnessOfFit(Module):
         return "\n".join(lines)
 
 
-def distance(model: Any, columns: Sequence[Array], weights: Array) -> Array:
+def distance(model: Joint, rows: Rows) -> Array:
     """Σ cₖ² / Π(1 + kᵢ), where cₖ is the mean of a product of cosines of the Rosenblatt transform.
 
     They are orthonormal on the cube, so each cₖ is near 0 if the model is right. Unlike the
     Cramér-von Mises distance, which it resembles, it takes time in proportion to the rows.
+
+    Past three variables the cube has too many products, and a copula may have no such transform.
+    The sum is then over the pairs (F(xᵢ | the rest), F(xⱼ)), which are independent uniforms too.
+    Only complete rows count.
     """
+    size = len(rows.columns)
+    if rows.seen is not None:
+        rows = Rows(rows.columns, normalised(rows.weights * jnp.stack(list(rows.seen)).all(0)))
 
     def cosines(p: Array) -> Array:
         terms = [jnp.ones_like(p), unit(PI * p).x]
@@ -87,46 +94,66 @@ def distance(model: Any, columns: Sequence[Array], weights: Array) -> Array:
             terms.append(2 * terms[1] * terms[-1] - terms[-2])
         return jnp.stack([terms[0], *(math.sqrt(2) * term for term in terms[1:])])
 
-    def total(columns: Sequence[Array], weights: Array) -> Array:
-        a, b, c = jax.vmap(cosines, 1)(model._rosenblatt(stack(columns)))
-        return jnp.einsum("in,jn,kn->ijk", a * weights[None], b, c, precision="highest")
+    def on_cube(rows: Rows) -> Array:
+        first, *others = jax.vmap(cosines, 1)(model._rosenblatt(stack(rows.columns)))
+        formula = "in,jn,kn->ijk" if size == 3 else "in,jn->ij"
+        return jnp.einsum(formula, first * rows.weights[None], *others, precision="highest")
 
-    decay = 1 / np.prod(1 + np.indices((_ORDERS,) * 3), axis=0)
-    decay[0, 0, 0] = 0
-    return (decay.astype(weights.dtype) * sum_blocks(total, columns, weights) ** 2).sum()
+    def in_pairs(rows: Rows) -> Array:
+        padded, x = model._padded(1), dict(enumerate(rows.columns))
+        alone = [padded._univariate(i, {})._cdf(x[i]) for i in x]
+        given = [padded._univariate(i, {j: x[j] for j in x if j != i})._cdf(x[i]) for i in x]
+        a, b = (jax.vmap(cosines)(jnp.stack(p)) for p in (given, alone))
+        sums = jnp.einsum("ain,bjn,n->abij", a, b, rows.weights, precision="highest")
+        return sums[~np.eye(size, dtype=bool)]
+
+    decay = 1 / np.prod(1 + np.indices((_ORDERS,) * (3 if size == 3 else 2)), axis=0)
+    decay.flat[0] = 0
+    means = rows.sum(on_cube if size <= 3 else in_pairs).reshape(-1, *decay.shape)
+    return (decay.astype(means.dtype)[None] * means**2).sum()
 
 
 @dataclass(frozen=True)
 class _Observed:
-    """One data set's statistic and log-likelihood. The model comes as its arrays."""
+    """One data set's statistic, mean log-likelihood and total weight, given the model's arrays."""
 
-    estimator: Any
+    estimator: Estimator
     structure: Any
 
-    def __call__(self, data: Array, weights: Array, *leaves: Array) -> tuple[Array, Array]:
+    def __call__(self, data: Array, weights: Array, *leaves: Array) -> tuple[Array, Array, Array]:
         model = jax.tree.unflatten(self.structure, leaves)
-        clean = screening.screen(self.estimator.families, self.estimator.num_params, data, weights)
+        clean = screening.screen(self.estimator, data, weights)
         total = jnp.where(clean.status > 0, jnp.nan, clean.total)
-        value = (clean.weights * model._log_prob(stack(clean.columns))).sum()
-        return total * distance(model, clean.columns, clean.weights), total * value
+        value = clean.rows.mean(model._log_rows)
+        return total * distance(model, clean.rows), value, clean.total
 
 
 @dataclass(frozen=True)
 class _Resampled:
     """The statistic of `size` draws from a model, refitted. They are padded to `rows`."""
 
-    estimator: Any
+    estimator: Estimator
     structure: Any
     rows: int
 
     def __call__(self, key: Array, index: Array, size: Array, *leaves: Array) -> Array:
-        model = jax.tree.unflatten(self.structure, leaves)
+        model = jax.tree.unflatten(self.structure, leaves[: self.structure.num_leaves])
         draw_key, start_key = jax.random.split(jax.random.fold_in(key, index))
         data = model.sample(draw_key, self.rows)
+        if self.estimator.missing:
+            # Each draw lacks the cells that a row of the data lacks, and a row of weight 2 lends
+            # its gaps to two draws.
+            gaps, given = leaves[-2:]
+            ends = jnp.cumsum(jnp.where(gaps.all(1), 0, given))
+            data = jnp.where(
+                gaps[jnp.searchsorted(ends, jnp.arange(self.rows) + 0.5)], jnp.nan, data
+            )
         weights = (jnp.arange(self.rows) < size).astype(data.dtype)
         shared = (start_key,) if isinstance(model, Mixture) else ()
         refit, _ = FitOne(self.estimator)(data, weights, *shared)
-        statistic = size * distance(refit.model, unstack(data), weights / size)
+        statistic = size * distance(
+            refit.model, screening.screen(self.estimator, data, weights).rows
+        )
         return jnp.where(refit.converged & (size <= self.rows), statistic, jnp.nan)
 
 
@@ -157,14 +184,15 @@ def goodness_of_fit(
             batch or under `jit`, such a data set has a NaN p-value.
     """
     key, count = require_key(key), require_count(num_resamples, "num_resamples")
-    if not isinstance(result, FitResult) or not isinstance(result.model, TWCM | Mixture):
+    if not isinstance(result, FitResult) or not isinstance(result.model, Joint):
         found = result.model if isinstance(result, FitResult) else result
         raise ValueError(
             f"result must be what fit or fit_mixture returned; got {type(found).__name__}"
             + " in a FitResult" * (found is not result)
         )
-    result.model._require_conditionals()
-    inputs, estimator, shape = prepare(data, weights), result._estimator, result.batch_shape
+    (size,), estimator, shape = result.model.event_shape, result._estimator, result.batch_shape
+    result.model._require_conditionals(None if size <= 3 else size - 1)
+    inputs = prepare(data, weights, size)
     if inputs.batch_shape != shape:
         raise ValueError(
             f"the result has batch shape {shape}, but the data and weights have "
@@ -172,30 +200,33 @@ def goodness_of_fit(
         )
     leaves, structure = jax.tree.flatten(result.model._astype(inputs.data.dtype))
     ranks, rows = [leaf.ndim - len(shape) for leaf in leaves], inputs.data.shape[-2]
-    statistic, value = map_batch(
+    statistic, value, total = map_batch(
         _Observed(estimator, structure), (*inputs[:2], *leaves), (2, 1, *ranks), shape, rows
     )
-    sizes = _sizes(result, inputs, value)
+    sizes = _sizes(result, value, total)
 
     # The number of rows must be known before anything runs, but traced weights are not.
     if is_concrete(inputs.weights):
         totals = np.asarray(inputs.weights).sum(-1, np.float64)
         rows = max(rows, round(totals[np.isfinite(totals)].max(initial=0)))
     index = np.arange(math.prod(shape) * count, dtype=np.uint32).reshape(*shape, count)
+    extras = [jnp.expand_dims(a, len(shape)) for a in (sizes, *leaves)]
+    if estimator.missing:
+        extras += [jnp.isnan(inputs.data)[..., None, :, :], inputs.weights[..., None, :]]
+        ranks += [2, 1]
     resampled = map_batch(
         _Resampled(estimator, structure, rows),
-        (key, index, *(jnp.expand_dims(a, len(shape)) for a in (sizes, *leaves))),
+        (key, index, *extras),
         (0, 0, 0, *ranks),
         index.shape,
-        rows * getattr(estimator, "copies", 1),
+        rows * estimator.copies,
     )
     return _conclude(jnp.where(jnp.isnan(sizes), jnp.nan, statistic), resampled)
 
 
-def _sizes(result: FitResult, inputs: Inputs, log_likelihood: Array) -> Array:
+def _sizes(result: FitResult, value: Array, total: Array) -> Array:
     """The rows of each data set's resamples, or NaN where it cannot be tested."""
-    total = inputs.weights.sum(-1)
-    same = was_fitted_to(result, log_likelihood / total, total)
+    same = was_fitted_to(result, value, total)
     enough = jnp.round(total) > result._estimator.num_params
     if not result.batch_shape and is_concrete(same, result):
         if not result.converged:
@@ -204,11 +235,11 @@ def _sizes(result: FitResult, inputs: Inputs, log_likelihood: Array) -> Array:
             raise ValueError(
                 f"pass the data and weights that were fitted: the fit had {result.num_obs:.10g} "
                 f"rows and log-likelihood {result.log_likelihood:.2f}, but these have "
-                f"{total:.10g} and {log_likelihood:.2f}"
+                f"{total:.10g} and {value * total:.2f}"
             )
         if not enough:
             raise ValueError(f"weights count rows, and these add up to only {total:.4g}")
-    size = jnp.round(total).astype(log_likelihood.dtype)
+    size = jnp.round(total).astype(value.dtype)
     return jnp.where(result.converged & same & enough, size, jnp.nan)
 
 

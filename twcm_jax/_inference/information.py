@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._copulas.sine_skewed.skewed import SineSkewed
 from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.module import by_kind
-from twcm_jax._core.rows import sum_blocks
+from twcm_jax._core.observations import Rows
+from twcm_jax._fitting.engine.climb import block_width
 from twcm_jax._fitting.engine.result import FitResult
 from twcm_jax._inference import fitted, intervals
 from twcm_jax._inference.fitted import Fitted
-from twcm_jax._inference.parameters import parameters
 from twcm_jax._inference.uncertainty import Note, Uncertainty
 from twcm_jax._marginals.marginal import Marginal, is_nonparametric
 from twcm_jax._models.mixture import Mixture
@@ -32,8 +32,7 @@ def standard_errors(
     marginals having been fitted first. Where they do not hold they are NaN, with a note.
 
     Args:
-        result: from `fit`, `fit_marginal`, `fit_mixture`, `fit_sine_skewed` or `fit_mwcc`; it may
-            be a batch.
+        result: from `fit`, `fit_marginal`, `fit_mixture`, or `fit_sine_skewed`; it may be a batch.
         data, weights: those that were fitted. A row of weight 2 counts as two rows.
         level: the intervals' coverage.
 
@@ -53,8 +52,8 @@ def standard_errors(
 
 def _one(result: FitResult, data: Array, weights: Array, level: Array) -> Uncertainty:
     fit, staged = fitted.pair_up(result, data, weights), result.method == "ifm"
-    named, free = parameters(fit.model, fit.names), fit.model._to_free()
-    slopes = jax.jacfwd(lambda free: parameters(fit.model._with_free(free), None).values)(free)
+    named, free = fit.model._named(fit.model), fit.model._to_free()
+    slopes = jax.jacfwd(lambda free: fit.model._with_free(free)._named(fit.model).values)(free)
     covariance, regular = _covariance(fit, free, staged)
     variance = (jnp.matmul(slopes, covariance, precision="highest") * slopes).sum(1)
     # One part on an edge upsets the errors of every part that is fitted with it.
@@ -74,9 +73,11 @@ def _expansion(model: Any, x: Sequence[Array], staged: bool) -> Any:
     if isinstance(model, Mixture):
         return jax.vmap(lambda part: _expansion(part, x, staged))(model.components)
 
-    def expand(marginal: Marginal, x: Array, origin: Array | None) -> tuple[Any, ...]:
+    def expand(
+        marginal: Marginal, x: Array, kind: Coordinate, origin: Array | None
+    ) -> tuple[Any, ...]:
         def values(free: Array) -> tuple[Any, Any]:
-            found = marginal._with_free(free)._evaluate(x, origin)
+            found = marginal._with_free(free)._evaluate(x, kind, origin)
             return found, found
 
         def slopes(free: Array) -> tuple[Any, Any]:
@@ -88,7 +89,8 @@ def _expansion(model: Any, x: Sequence[Array], staged: bool) -> Any:
         return tuple(zip(value, first, second, strict=True))
 
     if isinstance(model, TWCM):
-        return jax.lax.optimization_barrier(by_kind(expand, model.marginals, x, model._origins))
+        parts = model.marginals, x, model._coordinates, model._origins
+        return jax.lax.optimization_barrier(by_kind(expand, *parts))
     return None
 
 
@@ -98,18 +100,12 @@ def _taylor(step: Array, value: Array, first: Array, second: Array | None) -> Ar
     return value + jnp.matmul(first, step, precision="highest")
 
 
-def _objective(
-    model: Any, expansion: Any, x: Sequence[Array], step: Array, held: Array | None
-) -> Array:
+def _objective(model: Any, expansion: Any, rows: Rows, step: Array, held: Array | None) -> Array:
     """Each row's term of what the fit maximised, a small `step` away from the estimate.
 
     What one stage of IFM takes as given is evaluated at the step `held`: the copula's coordinates,
     and a mixture's responsibilities. A joint fit holds nothing, and this is its log-density.
     """
-    if isinstance(model, Marginal):
-        return model._with_free(model._to_free() + step)._log_prob(x[0])
-    if isinstance(model, SineSkewed):
-        return model._with_free(model._to_free() + step)._log_density(x)
     if isinstance(model, Mixture):
         count, weights = model.num_components, model.log_weights
 
@@ -117,19 +113,24 @@ def _objective(
             steps = jax.tree.map(
                 lambda v: v[count - 1 :].reshape(count, (v.size + 1) // count - 1), (step, held)
             )
-            each = jax.vmap(_objective, (0, 0, None, 0, 0))(model.components, expansion, x, *steps)
+            each = jax.vmap(_objective, (0, 0, None, 0, 0))(
+                model.components, expansion, rows, *steps
+            )
             return jax.nn.log_softmax(weights + jnp.pad(step[: count - 1], (1, 0)))[:, None] + each
 
         if held is None:
             return jax.nn.logsumexp(terms(step, None), 0)
         given, own = jax.vmap(terms, (0, None))(jnp.stack([held, step]), held)
         return (jax.nn.softmax(given, 0) * own).sum(0)
+    if expansion is None:
+        return model._with_free(model._to_free() + step)._log_rows(rows.columns, rows.seen)
     ends = np.cumsum([len(marginal.parameters) for marginal in model.marginals])
     *steps, own = jnp.split(step, ends)
-    margins = (_taylor(v, *part[0]) for v, part in zip(steps, expansion, strict=True))
+    margins = [_taylor(v, *part[0]) for v, part in zip(steps, expansion, strict=True)]
     helds = steps if held is None else jnp.split(held, ends)[:-1]
     u = [_taylor(v, *part[1]) for v, part in zip(helds, expansion, strict=True)]
-    return sum(margins, model.copula._with_free(model.copula._to_free() + own)._log_ratio(u))
+    copula = model.copula._with_free(model.copula._to_free() + own)
+    return model._replace(copula=copula)._combine(margins, u, rows.seen)
 
 
 def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
@@ -140,11 +141,11 @@ def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
     """
     zero = jnp.zeros_like(free)
 
-    def block(x: Sequence[Array], weights: Array) -> tuple[Array, Array]:
-        expansion = _expansion(fit.model, x, staged)
+    def block(rows: Rows) -> tuple[Array, Array]:
+        weights, expansion = rows.weights, _expansion(fit.model, rows.columns, staged)
 
         def total(step: Array, held: Array | None = None) -> tuple[Array, Array]:
-            terms = _objective(fit.model, expansion, x, step, held)
+            terms = _objective(fit.model, expansion, rows, step, held)
             return (weights * terms).sum(), terms
 
         # Moving the step alone gives the rows' scores. Moving both gives the mean score's slope.
@@ -154,7 +155,7 @@ def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
         scores = scores[:, 0]
         return -slopes.sum(1), jnp.matmul(scores.T, weights[:, None] * scores, precision="highest")
 
-    slope, scatter = sum_blocks(block, fit.columns, fit.weights)
+    slope, scatter = fit.rows.sum(block, block_width(len(free), len(fit.rows.columns)))
     # A unit diagonal frees the test for singularity from the parameters' units.
     scale = jax.lax.rsqrt(jnp.diag(slope))
     scale = jnp.outer(scale, scale)

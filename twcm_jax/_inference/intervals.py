@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from twcm_jax._copulas.copula import PairTerms
+from twcm_jax._core.parameters import ANGLES, Parameters, column_names
 from twcm_jax._inference.fitted import Fitted
-from twcm_jax._inference.parameters import ANGLES, Parameters, dependence_of, kind_of
 from twcm_jax._inference.resampling import variance_of_mean
 from twcm_jax._inference.uncertainty import Note, Uncertainty
-from twcm_jax._numerics.circle import PI, unit, wrap
+from twcm_jax._numerics.circle import PI, wrap
 
 _BOUNDS = {
     "unit": (0, 1),
@@ -20,6 +21,7 @@ _BOUNDS = {
     "weight": (0, 1),
     "modulus": (0, 1),
     "phi": (-1, 1),
+    "signed_unit": (-1, 1),
     "skewness": (-1, 1),
     "hidden_skewness": (-1, 1),
 }
@@ -36,11 +38,12 @@ class Spread(NamedTuple):
 
 
 def _on_line(level: Array) -> Array:
-    """The radius that holds this share of a standard normal; in the plane, for the next."""
+    """The radius that holds this share of a standard normal."""
     return -ndtri((1 - level) / 2)
 
 
 def _in_plane(level: Array) -> Array:
+    """The radius that holds this share of a standard normal in two dimensions."""
     return jnp.sqrt(-2 * jnp.log1p(-level))
 
 
@@ -85,16 +88,19 @@ def finish(
     null = named.of_kind(*_LENGTHS) & (x < jnp.minimum(_in_plane(level) * spread.error, 1))
     spread = spread._replace(lower=jnp.where(null, 0, spread.lower))
     own = jnp.zeros_like(x, jnp.int32)
-    if dependence_of(fit.model) is not None:
-        spread, own = _allow_any_hub(fit, named, spread, level, method, block_length)
+    if fit.pairs is not None:
+        spread, own = _allow_any_hub(fit, fit.pairs, named, spread, level, method, block_length)
     error, lower, upper = spread
     lost = is_angle & ((_on_line(level) * error >= 1) | (upper - lower > 1.99 * PI))
     lower, upper = jnp.where(lost, x - PI, lower), jnp.where(lost, x + PI, upper)
     own = jnp.where(lost, int(Note.WHOLE_CIRCLE), own)
     own = jnp.where((own <= Note.WIDENED) & ~jnp.isfinite(error), int(Note.SINGULAR), own)
+    # The density is even in such a phase, so 0 and π are the ends of its range.
+    own = jnp.where(named.of_kind("folded_phase") & (abs(jnp.sin(x)) < 1e-3), int(Note.EDGE), own)
     notes = jnp.maximum(jnp.maximum(notes, own), fit.note).astype(jnp.int32)
     # The spread of resampled ρ is a fact, and the paper reports it, so it stays with its warning.
     void = (notes >= Note.EDGE) | ((notes == Note.UNSTABLE) & (method != "bootstrap"))
+    columns = column_names(fit.names, len(fit.rows.columns))
     return Uncertainty._new(
         estimate=x,
         standard_error=jnp.where(void | lost, jnp.nan, error),
@@ -102,7 +108,8 @@ def finish(
         upper=jnp.where(void, jnp.nan, upper),
         _notes=notes,
         _status=fit.status,
-        names=named.names,
+        _labels=named.labels,
+        names=tuple(label.spelled(columns) for label in named.labels),
         is_angle=tuple(is_angle.tolist()),
         method=method,
         block_length=block_length,
@@ -114,6 +121,7 @@ def finish(
 
 def _allow_any_hub(
     fit: Fitted,
+    pairs: PairTerms,
     named: Parameters,
     spread: Spread,
     level: Array,
@@ -126,9 +134,9 @@ def _allow_any_hub(
     pair to a tiny product with a tiny error. The mean of e^{i(vⱼ - vᵢ)} estimates φ under any hub,
     so its interval is joined to the model's. Fitting the marginals adds no noise to it near φ = 0.
     """
-    kind = kind_of(dependence_of(fit.model))
-    means, noise = _pair_means(fit, block_length)
-    noise = noise.max(-1) if kind == "rotated" else noise[..., 0]
+    rotated, signed = named.of_kind("modulus").any(), fit.model._copula()._choices().signed
+    means, noise = _pair_means(fit, pairs, block_length)
+    noise = noise.max(-1) if rotated else noise[..., 0]
 
     def places(*kinds: str) -> np.ndarray:
         return np.flatnonzero(named.of_kind(*kinds)).reshape(len(means), -1)
@@ -138,8 +146,8 @@ def _allow_any_hub(
     weak = abs(x[phi]) < _CLEAR * noise
     weak &= weak.sum(1, keepdims=True) > 1
     # The signs were chosen as the better of two, and a rotated φ errs in two directions.
-    each = level if kind == "standard" else jnp.sqrt(level)
-    radius = noise * (_in_plane(each) if kind == "rotated" else _on_line(each))
+    each = jnp.sqrt(level) if signed else level
+    radius = noise * (_in_plane(each) if rotated else _on_line(each))
     notes = jnp.zeros_like(x, jnp.int32)
 
     def join(at: np.ndarray, centre: Array, half: Array, least: Any, most: Any) -> None:
@@ -148,8 +156,8 @@ def _allow_any_hub(
         upper = upper.at[at].max(jnp.where(weak, jnp.minimum(centre + half, most), -jnp.inf))
         notes = notes.at[at].set(weak.astype(jnp.int32) * int(Note.WIDENED))
 
-    if kind == "rotated":
-        size, at = jnp.hypot(means[..., 0], means[..., 1]), places("phase")
+    if rotated:
+        size, at = jnp.hypot(means[..., 0], means[..., 1]), places("phase", "folded_phase")
         turn = wrap(jnp.arctan2(means[..., 1], means[..., 0]) - x[at])
         join(phi, size, radius, 0, 1)
         join(at, x[at] + jnp.where(radius < size, turn, 0), _cone(radius / size), -jnp.inf, jnp.inf)
@@ -163,15 +171,14 @@ def _allow_any_hub(
     return Spread(error, lower, upper), notes.at[places("rho", "hidden_skewness")].set(unstable)
 
 
-def _pair_means(fit: Fitted, block_length: int | None) -> tuple[Array, Array]:
+def _pair_means(fit: Fitted, pairs: PairTerms, block_length: int | None) -> tuple[Array, Array]:
     """The mean cosine and sine of each pair's difference, and their standard errors. Both have
     shape (components, pairs, 2).
     """
-    shares, v = fit.shares, fit.angles
-    first, second = np.triu_indices(v.shape[1], 1)
-    points = jnp.stack(unit(v[:, second] - v[:, first]), 2)
-    weights = fit.weights[None, None, None]
-    shares = shares[:, None, None] / (shares[:, None, None] * weights).sum(-1, keepdims=True)
+    points, weights = jnp.stack(pairs.points, 2), fit.rows.weights[None, None, None]
+    shares = fit.shares[:, None, None]
+    shares = shares if pairs.counted is None else shares * pairs.counted[:, :, None]
+    shares = shares / (shares * weights).sum(-1, keepdims=True)
     means = (shares * weights * points).sum(-1)
     pulls = shares * (points - means[..., None])
-    return means, jnp.sqrt(variance_of_mean(pulls, fit.weights, fit.total, block_length))
+    return means, jnp.sqrt(variance_of_mean(pulls, fit.rows.weights, fit.total, block_length))

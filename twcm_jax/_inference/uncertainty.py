@@ -1,5 +1,6 @@
 """Standard errors and intervals for a fit's named parameters."""
 
+import itertools
 import math
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from jax import Array
 
 from twcm_jax._core.arrays import Shape, is_concrete
 from twcm_jax._core.module import Module
+from twcm_jax._core.parameters import Label
 from twcm_jax._core.status import REASONS, Status
 from twcm_jax._core.text import table
 
@@ -70,7 +72,8 @@ class Uncertainty(Module):
         level: the intervals' nominal coverage.
         method: "information", "sandwich" or "bootstrap". The rest are None unless it is the last.
         hub_shares: the share of converged resamples that each hub won; for a mixture, by component.
-        sign_shares: the same for each of `sign_patterns`, if the dependence has signs.
+        sign_shares: the same for each of `sign_patterns`, if the dependence has signs and there
+            are at most 12 variables.
         num_failed: how many of the `num_resamples` did not converge, and were left out.
         models: the resamples' fits, along a last batch axis. Those that failed are NaN.
     """
@@ -79,7 +82,7 @@ class Uncertainty(Module):
         "estimate", "standard_error", "lower", "upper", "_notes", "_status",
         "hub_shares", "sign_shares", "num_failed", "models",
     )  # fmt: skip
-    _static = ("names", "is_angle", "level", "method", "num_resamples", "block_length")
+    _static = ("_labels", "names", "is_angle", "level", "method", "num_resamples", "block_length")
     estimate: Array
     standard_error: Array
     lower: Array
@@ -90,6 +93,7 @@ class Uncertainty(Module):
     sign_shares: Array | None
     num_failed: Array | None
     models: Any
+    _labels: tuple[Label, ...]
     names: tuple[str, ...]
     is_angle: tuple[bool, ...]
     level: float
@@ -97,14 +101,18 @@ class Uncertainty(Module):
     num_resamples: int | None
     block_length: int | None
 
-    sign_patterns = ((1, 1, 1), (1, 1, -1), (1, -1, 1), (1, -1, -1))
-
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("an Uncertainty comes from twcm_jax.standard_errors or twcm_jax.bootstrap")
 
     @property
     def batch_shape(self) -> Shape:
         return self.estimate.shape[:-1]
+
+    @property
+    def sign_patterns(self) -> tuple[tuple[int, ...], ...]:
+        """The signs that `sign_shares` counts. The first variable's is always +1."""
+        free = 2 if self.sign_shares is None else self.sign_shares.shape[-1].bit_length() - 1
+        return tuple((1, *signs) for signs in itertools.product((1, -1), repeat=free))
 
     @property
     def notes(self) -> np.ndarray:
@@ -195,6 +203,7 @@ def _cells(estimate: float, error: float, lower: float, upper: float) -> list[st
 def _shares(labels: list[str], shares: Array) -> list[str]:
     lines = []
     for k, row in enumerate(np.atleast_2d(np.asarray(shares))):
-        listed = ", ".join(f"{label} {share:.1%}" for label, share in zip(labels, row, strict=True))
+        shown = (i for i, share in enumerate(row) if share > 0 or len(row) <= 4)
+        listed = ", ".join(f"{labels[i]} {row[i]:.1%}" for i in shown)
         lines.append(f"wins{f' in component {k}' if shares.ndim > 1 else ''}: {listed}")
     return lines

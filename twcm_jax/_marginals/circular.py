@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.rows import weighted_sums
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._numerics.circle import PI, TAU, Point, offset, unit, wrap
@@ -43,7 +44,12 @@ class CircularMarginal(Marginal):
     def _to_copula(self, x: Array, origin: Array | None = None) -> Array:
         return self._turned(offset(x, self.loc), origin)
 
-    def _evaluate(self, x: Array, origin: Array | None) -> tuple[Array, Array]:
+    def _normal_score(self, x: Array) -> Array:
+        return self._probit(offset(x, self.loc))
+
+    def _evaluate(self, x: Array, kind: Coordinate, origin: Array | None) -> tuple[Array, Array]:
+        if kind != Coordinate.ANGLE:
+            return super()._evaluate(x, kind, origin)
         angle = offset(x, self.loc)
         return self._log_density(angle), self._turned(angle, origin)
 

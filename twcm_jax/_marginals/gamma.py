@@ -15,6 +15,7 @@ from twcm_jax._numerics import incomplete_gamma
 from twcm_jax._numerics.elementary import log, polynomial
 from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.precision import by_precision, eps, tiny
+from twcm_jax._numerics.probit import probit_of_tail
 from twcm_jax._numerics.roots import find_root
 
 
@@ -66,6 +67,14 @@ class Gamma(LinearMarginal, name="gamma"):
         guess = jnp.maximum(lowest, jnp.log(a) + 3 * log(jnp.maximum(cube_root, tiny(p))))
         root = find_root(evaluate, guess, lowest, jnp.inf, close=eps(p) ** 0.37)
         return jnp.exp(root) / self.rate
+
+    def _probit(self, x: Array) -> Array:
+        below = self._cumulative(x)
+        # The upper tail has its own accurate value, and the derivatives of the lower one, negated.
+        fixed = jnp.broadcast_arrays(*lax.stop_gradient((self.concentration, self._standard(x))))
+        above = lax.igammac(*fixed) - (below - lax.stop_gradient(below))
+        tail = jnp.maximum(jnp.where(below > 0.5, above, below), tiny(x) ** 0.5)
+        return probit_of_tail(jnp.log(tail), below > 0.5)
 
     def _escaped(self) -> Array:
         # Beyond this, the log-density is a difference of numbers too large to subtract.

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from twcm_jax._core.arrays import ArrayLike, is_concrete, require
+from twcm_jax._core.domains import DOMAINS
 from twcm_jax._core.module import select, take
 from twcm_jax._core.optimize import Solution, maximize, second_order
 from twcm_jax._core.rows import fused_sums
 from twcm_jax._core.status import Status
 from twcm_jax._marginals.circular import CircularMarginal, resultant
-from twcm_jax._marginals.domains import DOMAINS
 from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._marginals.wrapped_cauchy import WrappedCauchy
 from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, unit, wrap

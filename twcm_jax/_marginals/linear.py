@@ -46,6 +46,9 @@ class LinearMarginal(Marginal):
         x = jnp.maximum(x, tiny(x)) if self.support[0] == 0 else x
         return jnp.where(p == 0, self.support[0], jnp.where(p == 1, self.support[1], x))
 
+    def _normal_score(self, x: Array) -> Array:
+        return self._probit(self._split(x)[2])
+
     def _to_copula(self, x: Array, origin: Array | None = None) -> Array:
         return TAU * self._cdf(x)
 

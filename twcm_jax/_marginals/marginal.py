@@ -10,16 +10,17 @@ from jax import Array
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import require_probabilities
-from twcm_jax._core.distribution import Distribution, show
+from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.optimize import maximize, second_order
+from twcm_jax._core.parametric import Parametric
 from twcm_jax._core.rows import sum_blocks, weighted_sums
 from twcm_jax._core.status import Status
-from twcm_jax._marginals.domains import DOMAINS
 from twcm_jax._numerics.circle import wrap
+from twcm_jax._numerics.precision import eps
+from twcm_jax._numerics.probit import probit
 from twcm_jax._numerics.roots import over_density
 
 FAMILIES: dict[str, type["Marginal"]] = {}
-_wrap = jax.jit(wrap)
 
 
 class Estimate(NamedTuple):
@@ -27,63 +28,20 @@ class Estimate(NamedTuple):
     status: Array
 
 
-class Marginal(Distribution):
+class Marginal(Parametric):
     """A family for one variable. Subclass `CircularMarginal` or `LinearMarginal`."""
 
-    name: ClassVar[str]
     circular: ClassVar[bool]
-    parameters: ClassVar[dict[str, str]] = {}
-    """Each parameter's name, and the name of its range in `DOMAINS`."""
     support: ClassVar[tuple[float, float]] = (-float("inf"), float("inf"))
     """The open interval of values that the family accepts."""
     _nonparametric: ClassVar[bool] = False
-
-    def __init_subclass__(cls, name: str | None = None) -> None:
-        for parameter, domain in cls.parameters.items():
-            if domain not in DOMAINS:
-                known = ", ".join(DOMAINS)
-                raise ValueError(
-                    f"{parameter} has the unknown range {domain!r}; use one of {known}"
-                )
-        if "parameters" in vars(cls):
-            cls._fields = tuple(cls.parameters)
-        if name is not None:
-            # The same module may define it again, as a notebook cell does when it is rerun.
-            if name in FAMILIES and FAMILIES[name].__module__ != cls.__module__:
-                raise ValueError(f"the family name {name!r} is taken by {FAMILIES[name].__name__}")
-            cls.name, FAMILIES[name] = name, cls
-        elif not hasattr(cls, "name") or cls.name in FAMILIES:
-            cls.name = cls.__name__
-        super().__init_subclass__()
+    _registry = FAMILIES
 
     def __init__(self, *args: ArrayLike, **kwargs: ArrayLike) -> None:
-        family = type(self).__name__
-        given = dict(zip(self.parameters, args, strict=False)) | kwargs
-        if len(args) + len(kwargs) != len(self.parameters) or set(given) != set(self.parameters):
-            raise TypeError(f"{family} takes the parameters {', '.join(self.parameters) or '()'}")
-        dtype = arrays.float_dtype(given)
-        values = {n: arrays.as_numbers(v, f"{family}'s {n}") for n, v in given.items()}
-        shape = arrays.broadcast_shapes(**{n: v.shape for n, v in values.items()})
-        for name, kind in self.parameters.items():
-            domain = DOMAINS[kind]
-            message = f"{family}'s {name} must be {domain.description}"
-            value = arrays.require(domain.contains, message, arrays.cast(values[name], dtype))
-            values[name] = arrays.broadcast_to(value, shape)
-        for name, value in self._check(values).items():
-            is_angle = self.parameters[name] == "angle"
-            self._set(**{name: _wrap(value) if is_angle else jnp.asarray(value)})
-
-    def _check(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Apply conditions that tie several parameters together."""
-        return values
-
-    def __repr__(self) -> str:
-        listed = ", ".join(f"{name}={show(getattr(self, name))}" for name in self.parameters)
-        return f"{type(self).__name__}({listed})"
+        self._set_parameters(args, kwargs)
 
     def _describe(self, names: Sequence[str]) -> list[list[str]]:
-        listed = ", ".join(f"{name} {show(getattr(self, name))}" for name in self.parameters)
-        return [[names[0], self.name, listed]]
+        return [[names[0], self.name, self._listed()]]
 
     def cdf(self, x: ArrayLike) -> Array:
         """The CDF. For an angle it runs from 0 to 1 over [loc - π, loc + π), and is periodic."""
@@ -106,6 +64,10 @@ class Marginal(Distribution):
         """The inverse of `_cumulative`. By default a root search, differentiated implicitly."""
         return _implicit_quantile(self, p)
 
+    def _probit(self, x: Array) -> Array:
+        """Φ⁻¹ of the CDF. By default it stops growing where the CDF rounds to 0 or 1."""
+        return probit(self._below() + self._cumulative(x))
+
     @classmethod
     def _start(cls, x: Array, weights: Array) -> Self:
         """A rough estimate from values whose weights sum to 1."""
@@ -127,17 +89,40 @@ class Marginal(Distribution):
         """u = 2π(F(x) - F(origin)), up to whole turns. No origin means `loc`."""
         raise NotImplementedError
 
-    def _evaluate(self, x: Array, origin: Array | None) -> tuple[Array, Array]:
-        """`_log_prob` and `_to_copula`, which may share work."""
-        return self._log_prob(x), self._to_copula(x, origin)
+    def _below(self) -> Array | float:
+        """The probability below the point from which `_cumulative` counts."""
+        return 0.0
+
+    def _normal_score(self, x: Array) -> Array:
+        """`_probit`, for any value."""
+        raise NotImplementedError
+
+    def _coordinate(self, x: Array, kind: Coordinate, origin: Array | None = None) -> Array:
+        """What a copula is given for `x`."""
+        if kind == Coordinate.ANGLE:
+            return self._to_copula(x, origin)
+        return self._normal_score(x) if kind == Coordinate.NORMAL else self._cdf(x)
+
+    def _from_coordinate(self, u: Array, kind: Coordinate, origin: Array | None = None) -> Array:
+        """The inverse of `_coordinate`, with an angle in [-π, π)."""
+        if kind == Coordinate.ANGLE:
+            return self._from_copula(u, origin)
+        x = self._icdf(jnp.clip(kind.to_share(u), eps(u) ** 2, 1 - eps(u) / 2))
+        return wrap(x) if self.circular else x
+
+    def _evaluate(self, x: Array, kind: Coordinate, origin: Array | None) -> tuple[Array, Array]:
+        """`_log_prob` and `_coordinate`, which may share work."""
+        return self._log_prob(x), self._coordinate(x, kind, origin)
 
     def _from_copula(self, u: Array, origin: Array | None = None) -> Array:
         """The inverse of `_to_copula`, for u in [0, 2π]."""
         raise NotImplementedError
 
-    def _pseudo_observations(self, x: Array, weights: Array, origin: Array | None) -> Array:
+    def _pseudo_observations(
+        self, x: Array, weights: Array, kind: Coordinate, origin: Array | None
+    ) -> Array:
         """The coordinates to fit a copula to, given the values that this marginal was fitted to."""
-        return self._to_copula(x, origin)
+        return self._coordinate(x, kind, origin)
 
     def _circular(self) -> bool:
         return self.circular
@@ -145,14 +130,6 @@ class Marginal(Distribution):
     def _sample(self, key: Array, shape: Shape) -> Array:
         draws = self._icdf(arrays.open_uniform(key, shape, self.dtype))
         return wrap(draws) if self.circular else draws
-
-    def _to_free(self) -> Array:
-        free = [DOMAINS[kind].to_free(getattr(self, n)) for n, kind in self.parameters.items()]
-        return jnp.stack(free) if free else jnp.zeros(0, self.dtype)
-
-    def _with_free(self, free: Array) -> Self:
-        kinds = enumerate(self.parameters.items())
-        return self._replace(**{n: DOMAINS[kind].from_free(free[i]) for i, (n, kind) in kinds})
 
     def _mean_log_prob(self, x: Array, weights: Array) -> Array:
         return weighted_sums(lambda x: [self._log_prob(x)], x, weights)[0]

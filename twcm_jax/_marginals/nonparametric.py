@@ -8,18 +8,23 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.nn import softplus
 
+from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.distribution import show
+from twcm_jax._core.domains import DOMAINS
+from twcm_jax._core.saving import Node
 from twcm_jax._core.status import Status
 from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._marginals.linear import LinearMarginal
 from twcm_jax._marginals.marginal import Estimate, Marginal
 from twcm_jax._marginals.smoothing import rank, smooth
 from twcm_jax._numerics import poisson, spline
-from twcm_jax._numerics.circle import LOG_TAU, TAU, Point, offset, unit, versine, wrap
+from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, offset, unit, versine, wrap
 from twcm_jax._numerics.precision import by_precision, eps, tiny
+from twcm_jax._numerics.probit import probit
 
 # The linear F₀'s half-width, in units of its shoulders' scale. Terms in e⁻³⁶ are left out.
 _SHOULDER = 18
@@ -57,6 +62,28 @@ class _Nonparametric(Marginal):
         """The F₀ at which the CDF is `p`."""
         return spline.quantile(self._masses, self.circular, p + jnp.zeros_like(self.loc))
 
+    def _ranks(self, x: Array, weights: Array, origin: Array | None) -> Array:
+        """The share of the sample before each value; for an angle, counted from `origin`."""
+        raise NotImplementedError
+
+    def _pseudo_observations(
+        self, x: Array, weights: Array, kind: Coordinate, origin: Array | None
+    ) -> Array:
+        if kind == Coordinate.ANGLE:
+            return TAU * self._ranks(x, weights, origin)
+        shares = self._ranks(x, weights, self.loc - PI) % 1
+        return probit(shares) if kind == Coordinate.NORMAL else shares
+
+    @classmethod
+    def _load(cls, node: Node) -> Self:
+        def field(key: str) -> np.ndarray:
+            if key in ("loc", "middle"):
+                return node.array(key)
+            event = (None,) * (key == "masses")
+            return node.array(key, *event, valid=DOMAINS["positive"].contains, rule="positive")
+
+        return cls._new(**{name: field(name.lstrip("_")) for name in cls._fields})
+
     def _smoothed(self, x: Array, weights: Array, tied: Array, step: Array) -> Estimate:
         q, log_slope = self._pilot(x)
         masses = smooth(q, weights, tied, step * jnp.exp(log_slope), self.circular)
@@ -92,7 +119,7 @@ class CircularNonparametric(_Nonparametric, CircularMarginal, name="circular_non
     def _quantile(self, p: Array) -> Array:
         return poisson.angle_of_mass(self._xi(), self._level(p + self._below()) - 0.5)
 
-    def _pseudo_observations(self, x: Array, weights: Array, origin: Array | None) -> Array:
+    def _ranks(self, x: Array, weights: Array, origin: Array | None) -> Array:
         turns = _turns(x)
         ranks, tied, _ = rank(turns, weights)
         # The origin's own rank is interpolated between the values on either side of it. Otherwise
@@ -101,7 +128,7 @@ class CircularNonparametric(_Nonparametric, CircularMarginal, name="circular_non
         after = jnp.where(weights > 0, ahead, 2).argmin()
         before = jnp.where(weights > 0, ahead, -1).argmax()
         share = ahead[after] / (ahead[after] + 1 - ahead[before])
-        return TAU * (ranks - ranks[after] + share * (tied[after] + tied[before]) / 2)
+        return ranks - ranks[after] + share * (tied[after] + tied[before]) / 2
 
     @classmethod
     def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
@@ -148,8 +175,8 @@ class LinearNonparametric(_Nonparametric, LinearMarginal, name="linear_nonparame
         t = jnp.log(jnp.expm1(2 * _SHOULDER * q)) - jnp.log(-jnp.expm1(2 * _SHOULDER * (q - 1)))
         return self.loc + self._scale * jnp.sinh(self._middle + self._spread * (t - _SHOULDER))
 
-    def _pseudo_observations(self, x: Array, weights: Array, origin: Array | None) -> Array:
-        return TAU * rank(x, weights).middle
+    def _ranks(self, x: Array, weights: Array, origin: Array | None) -> Array:
+        return rank(x, weights).middle
 
     @classmethod
     def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:

@@ -32,6 +32,9 @@ class Normal(LinearMarginal, name="normal"):
     def _quantile(self, p: Array) -> Array:
         return self.loc + self.scale * ndtri(p)
 
+    def _probit(self, x: Array) -> Array:
+        return (x - self.loc) / self.scale
+
     def _escaped(self) -> Array:
         return self.scale < 2 * eps(self.loc) * abs(self.loc)
 
@@ -63,6 +66,9 @@ class LogNormal(LinearMarginal, name="log_normal"):
 
     def _quantile(self, p: Array) -> Array:
         return jnp.exp(self._of_log()._quantile(p))
+
+    def _probit(self, x: Array) -> Array:
+        return self._of_log()._probit(jnp.log(x))
 
     def _escaped(self) -> Array:
         return self._of_log()._escaped()

@@ -5,6 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from twcm_jax._core.saving import Node
 from twcm_jax._marginals.circular import CircularMarginal
 from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics.circle import LOG_TAU, TAU
@@ -36,3 +37,7 @@ class Uniform(CircularMarginal, name="uniform"):
     @classmethod
     def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
         return cls._new(loc=jnp.zeros_like(x[0]))._as_estimate()
+
+    @classmethod
+    def _load(cls, node: Node) -> Self:
+        return cls._new(loc=node.array("loc", valid=lambda loc: loc == 0, rule="0"))

@@ -12,6 +12,8 @@ from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics import von_mises_integrals
 from twcm_jax._numerics.circle import offset, versine, wrap
 from twcm_jax._numerics.precision import eps
+from twcm_jax._numerics.probit import probit_of_tail
+from twcm_jax._numerics.von_mises_tail import log_tail
 
 
 class VonMises(CircularMarginal, name="von_mises"):
@@ -32,6 +34,9 @@ class VonMises(CircularMarginal, name="von_mises"):
 
     def _quantile(self, p: Array) -> Array:
         return von_mises_integrals.quantile(p, self.concentration)
+
+    def _probit(self, x: Array) -> Array:
+        return probit_of_tail(log_tail(jnp.where(x < 0, -x, x), self.concentration), x >= 0)
 
     def _escaped(self) -> Array:
         return self.concentration > 0.01 / eps(self.loc) ** 2

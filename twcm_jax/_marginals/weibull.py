@@ -13,6 +13,7 @@ from twcm_jax._marginals.linear import POSITIVE, LinearMarginal, mean_and_deviat
 from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics.elementary import log
 from twcm_jax._numerics.precision import by_precision, eps
+from twcm_jax._numerics.probit import probit_of_tail
 
 
 class Weibull(LinearMarginal, name="weibull"):
@@ -40,6 +41,15 @@ class Weibull(LinearMarginal, name="weibull"):
 
     def _quantile(self, p: Array) -> Array:
         return self.scale * jnp.exp(jnp.log(-jnp.log1p(-p)) / self.concentration)
+
+    def _probit(self, x: Array) -> Array:
+        power = self._log_hazard(x)
+        # Far down, the CDF equals the hazard, which would underflow.
+        floor = math.log(eps(x))
+        hazard = jnp.exp(jnp.maximum(power, floor))
+        lower = jnp.where(power < floor, power, jnp.log(-jnp.expm1(-hazard)))
+        upper = hazard > math.log(2)
+        return probit_of_tail(jnp.where(upper, -hazard, lower), upper)
 
     def _escaped(self) -> Array:
         return self.concentration > 0.01 / eps(self.scale)

@@ -11,9 +11,10 @@ from twcm_jax._core.rows import summing
 from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics import poisson
-from twcm_jax._numerics.circle import LOG_TAU, Point, unit, wrap
+from twcm_jax._numerics.circle import LOG_TAU, PI, Point, unit, wrap
 from twcm_jax._numerics.elementary import log
 from twcm_jax._numerics.precision import eps
+from twcm_jax._numerics.probit import probit_of_tail
 
 
 class WrappedCauchy(CircularMarginal, name="wrapped_cauchy"):
@@ -38,6 +39,11 @@ class WrappedCauchy(CircularMarginal, name="wrapped_cauchy"):
 
     def _quantile(self, p: Array) -> Array:
         return poisson.angle_of_mass(self._xi(), p)
+
+    def _probit(self, x: Array) -> Array:
+        # Seen from the point opposite the mode, the law is wrapped Cauchy with its ξ negated.
+        rest = jnp.maximum(PI - jnp.where(x < 0, -x, x), eps(x))
+        return probit_of_tail(jnp.log(poisson.mass(self._xi().scaled(-1), rest)), x >= 0)
 
     def _escaped(self) -> Array:
         return poisson.at_rim(self._xi())

@@ -12,7 +12,10 @@ from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import log_shares
 from twcm_jax._core.distribution import Distribution, show
 from twcm_jax._core.joint import Given, Joint
-from twcm_jax._core.module import stack_modules
+from twcm_jax._core.module import stack_modules, take
+from twcm_jax._core.observations import Seen, only_seen
+from twcm_jax._core.parameters import Label, Parameters
+from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._core.univariate import Univariate, short_of_pi
 from twcm_jax._models.transport import follow_weights
 from twcm_jax._numerics.circle import PI, TAU
@@ -20,6 +23,7 @@ from twcm_jax._numerics.precision import eps, tiny
 from twcm_jax._numerics.roots import find_root
 
 
+@saved_as("Mixture")
 class Mixture(Joint):
     """The density Σ wₖ fₖ(x).
 
@@ -71,13 +75,17 @@ class Mixture(Joint):
         """Which variables are angles."""
         return self._circular()
 
-    def responsibilities(self, x: ArrayLike) -> Array:
-        """The probability that each point came from each component, along a last axis."""
-        return self._call(Mixture._responsibilities, self._points(x))
+    def responsibilities(self, x: ArrayLike, observed: ArrayLike | None = None) -> Array:
+        """The probability that each point came from each component, along a last axis.
 
-    def labels(self, x: ArrayLike) -> Array:
+        `observed` is as in `log_prob`.
+        """
+        cells = [self._points(x)] if observed is None else self._observed_points(x, observed)
+        return self._call(Mixture._responsibilities, *cells)
+
+    def labels(self, x: ArrayLike, observed: ArrayLike | None = None) -> Array:
         """Each point's most probable component, or -1 where no component can give it."""
-        shares = self.responsibilities(x)
+        shares = self.responsibilities(x, observed)
         return jnp.where(jnp.isnan(shares[..., 0]), -1, shares.argmax(-1))
 
     def __repr__(self) -> str:
@@ -98,15 +106,17 @@ class Mixture(Joint):
         """`function(log wₖ, fₖ)`, by default along a first axis: a last one would not vectorise."""
         return jax.vmap(function, len(self.batch_shape), axis)(self.log_weights, self.components)
 
-    def _terms(self, x: Array) -> Array:
+    def _terms(self, columns: Sequence[Array], seen: Seen = None) -> Array:
         """log wₖ fₖ(x), along a first axis."""
-        return self._each(lambda w, f: w + f._log_prob(x))
+        return self._each(lambda w, f: w + f._log_rows(columns, seen))
 
-    def _log_prob(self, x: Array) -> Array:
-        return jax.nn.logsumexp(self._terms(x), axis=0)
+    def _log_rows(self, columns: Sequence[Array], seen: Seen = None) -> Array:
+        return jax.nn.logsumexp(self._terms(columns, seen), axis=0)
 
-    def _responsibilities(self, x: Array) -> Array:
-        return jnp.moveaxis(jax.nn.softmax(self._terms(x), axis=0), 0, -1)
+    def _responsibilities(self, x: Array, observed: Array | None = None) -> Array:
+        seen = None if observed is None else self._columns(observed)
+        columns = only_seen(self._columns(x), seen)
+        return jnp.moveaxis(jax.nn.softmax(self._terms(columns, seen), axis=0), 0, -1)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         choice_key, key = jax.random.split(key)
@@ -116,13 +126,20 @@ class Mixture(Joint):
         broken = jnp.broadcast_to(jnp.isnan(self.log_weights).any(-1), shape)
         x = jnp.take_along_axis(chosen, jnp.expand_dims(labels, axes), axis=0)
         x = jnp.where(jnp.expand_dims(broken, axes), jnp.nan, x)[0]
-        has_cdfs = isinstance(self, Univariate) or not self._obstacle()
+        has_cdfs = isinstance(self, Univariate) or not self._chain_obstacle()
         return follow_weights(self, x) if has_cdfs else x
 
-    def _obstacle(self) -> str | None:
+    def _chain_obstacle(self) -> str | None:
+        return super()._chain_obstacle() if self.event_shape else self._obstacle(0)
+
+    def _obstacle(self, num_given: int) -> str | None:
         if isinstance(self.components, Joint):
-            return self.components._obstacle()
-        return f"a mixture of {type(self.components).__name__}"
+            return self.components._obstacle(num_given)
+        name = type(self.components).__name__
+        return f"a mixture of {name} has no closed form for conditionals; one of TWCMs has"
+
+    def _copula(self) -> Any:
+        return self.components._copula()
 
     def _support(self, variable: int) -> tuple[float, float]:
         return self.components._support(variable)
@@ -145,8 +162,8 @@ class Mixture(Joint):
         laws = self._each(lambda _, f: f._univariate(variable, given), len(self.batch_shape))
         return UnivariateMixture._new(log_weights=self._reweighted(given), components=laws)
 
-    def _bivariate(self, variables: tuple[int, ...], given: Given) -> "Mixture":
-        laws = self._each(lambda _, f: f._bivariate(variables, given), len(self.batch_shape))
+    def _subset(self, variables: tuple[int, ...], given: Given) -> "Mixture":
+        laws = self._each(lambda _, f: f._subset(variables, given), len(self.batch_shape))
         return Mixture._new(log_weights=self._reweighted(given), components=laws)
 
     def _to_free(self) -> Array:
@@ -167,7 +184,23 @@ class Mixture(Joint):
     def _on_edge(self) -> Array:
         return self.components._on_edge().any(-1)
 
+    def _named(self, like: Self) -> Parameters:
+        def one(weight: Array, component: Distribution, like: Distribution) -> Parameters:
+            own = Parameters.of([Label("weight", "weight")], weight[None], component._on_edge())
+            return Parameters.join([own] * (self.num_components > 1) + [component._named(like)])
 
+        each = jax.vmap(one)(self.weights, self.components, like.components)
+        parts = [take(each, k).relabelled(component=k) for k in range(self.num_components)]
+        return Parameters.join(parts)
+
+    @classmethod
+    def _load(cls, node: Node) -> Self:
+        log_weights = node.log_shares("log_weights", None)
+        components = node.model("components", Distribution, log_weights.shape[-1])
+        return cls._new(log_weights=log_weights, components=components)
+
+
+@saved_as("UnivariateMixture")
 class UnivariateMixture(Mixture, Univariate):
     """One variable of a mixture, perhaps given others. An angle's CDF starts at -π."""
 

@@ -11,11 +11,14 @@ from jax import Array, lax
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape, stack, unstack
 from twcm_jax._core.distribution import Distribution
+from twcm_jax._core.observations import Seen
+from twcm_jax._core.saving import Node, saved_as, sums_to_one
 from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, unit, wrap
 from twcm_jax._numerics.precision import eps, tiny
 from twcm_jax._numerics.roots import find_root
 
 
+@saved_as("MNNTS")
 class MNNTS(Distribution):
     """The density |Σ cₖ e^{ik·θ}|² / (2π)ᵈ of d angles, where each kᵢ runs from 0 to its degree Mᵢ.
 
@@ -94,8 +97,23 @@ class MNNTS(Distribution):
         return self._replace(_real=c.real, _imag=c.imag)
 
     def _log_prob(self, x: Array) -> Array:
-        square = power(amplitude(self._flat(), list(map(waves, unstack(x), self.degrees))))
-        return jnp.log(jnp.maximum(square, tiny(x))) - len(self.degrees) * LOG_TAU
+        return self._log_rows(unstack(x))
+
+    def _log_rows(self, columns: Sequence[Array], seen: Seen = None) -> Array:
+        c, bases = self._flat(), list(map(waves, columns, self.degrees))
+        if seen is None:
+            square = power(amplitude(c, bases))
+            return jnp.log(jnp.maximum(square, tiny(square))) - len(bases) * LOG_TAU
+        # By Parseval's theorem, an angle that was not seen keeps its coefficients, whose powers
+        # are summed. One that was seen has their value put in the place of the first.
+        for basis, flag in zip(bases, seen, strict=True):
+            c = jnp.expand_dims(c, range(basis.ndim - c.ndim))
+            value = _fix_first(c, basis)[..., None] * math.exp(-LOG_TAU / 2)
+            value = jnp.pad(value, [(0, 0)] * (value.ndim - 1) + [(0, basis.shape[-1] - 1)])
+            kept = c.reshape(*c.shape[:-1], basis.shape[-1], -1).swapaxes(-1, -2)
+            c = jnp.where(flag[..., None, None], value, kept).reshape(*value.shape[:-2], -1)
+        square = power(c).sum(-1)
+        return jnp.log(jnp.maximum(square, tiny(square)))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         # Given the angles before it, each angle's density is again a trigonometric polynomial.
@@ -116,6 +134,14 @@ class MNNTS(Distribution):
     def _with_free(self, free: Array) -> Self:
         c = jnp.pad(lax.complex(*jnp.split(free, 2)), (1, 0), constant_values=1)
         return self._with(jnp.roll(c, power(self._flat()).argmax()))
+
+    @classmethod
+    def _load(cls, node: Node) -> Self:
+        degrees = node.integers("degrees")
+        size = math.prod(degree + 1 for degree in degrees)
+        real, rule = node.array("real", size), "of norm 1 with real"
+        imag = node.array("imag", size, valid=lambda i: sums_to_one(real**2 + i**2), rule=rule)
+        return cls._new(degrees=degrees, _real=real, _imag=imag)
 
 
 def count_params(degrees: Sequence[int]) -> int:

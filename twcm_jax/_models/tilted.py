@@ -1,15 +1,19 @@
-"""One variable of a TWCM given others: its marginal, tilted by a wrapped Cauchy kernel."""
+"""One variable of a TWCM given others: its marginal, tilted by the copula's conditional law."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._core.univariate import Kernel, Univariate
+from twcm_jax._core.coordinates import Tilt
+from twcm_jax._core.saving import Node, saved_as
+from twcm_jax._core.univariate import Univariate
+from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._numerics.circle import PI, TAU, offset
 from twcm_jax._numerics.precision import eps, tiny
 
 
+@saved_as("Tilted")
 class Tilted(Univariate):
     """The density 2π k(u) f(x), for a marginal f whose copula coordinate u has the law k.
 
@@ -18,7 +22,7 @@ class Tilted(Univariate):
 
     _fields = ("_marginal", "_kernel")
     _marginal: Any
-    _kernel: Kernel | None
+    _kernel: Tilt | None
 
     def __repr__(self) -> str:
         if self._kernel is None:
@@ -34,7 +38,7 @@ class Tilted(Univariate):
     def _simplest(self) -> Any:
         return self._marginal if self._kernel is None else self
 
-    def _from_start(self, kernel: Kernel) -> Kernel:
+    def _from_start(self, kernel: Tilt) -> Tilt:
         """The law of 2πF(x), where F is the marginal's CDF."""
         return kernel._turned(-cdf_start(self._marginal)) if self.circular else kernel
 
@@ -45,7 +49,7 @@ class Tilted(Univariate):
         log = self._marginal._log_prob(x)
         if self._kernel is None:
             return log
-        return log + self._kernel._log_ratio(self._marginal._to_copula(x))
+        return log + self._kernel._log_ratio(self._marginal._coordinate(x, self._kernel.coordinate))
 
     def _cdf(self, x: Array) -> Array:
         return self._tilt(self._marginal._cdf(x))
@@ -64,6 +68,11 @@ class Tilted(Univariate):
             share = jnp.clip(self._from_start(self._kernel)._turns(p), tiny(p), 1 - eps(p) / 2)
             p = jnp.where((p == 0) | (p == 1), p + 0 * share, share)
         return self._marginal._icdf(p)
+
+    @classmethod
+    def _load(cls, node: Node) -> Self:
+        kernel = None if node.get("kernel") is None else node.model("kernel", Tilt)
+        return cls._new(_marginal=node.model("marginal", Marginal), _kernel=kernel)
 
 
 def cdf_start(marginal: Any, origin: Array | None = None) -> Any:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twcm_jax._copulas.form import DEFAULT, Form
 from twcm_jax._copulas.wrapped_cauchy import unconstrained
-from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE, TWCC
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._fitting.engine.step import Families, parse_families
@@ -69,10 +69,10 @@ class Head:
     ) -> None:
         listed = isinstance(marginals, Sequence) and not isinstance(marginals, str)
         marginals = marginals if listed else [marginals] * 3
-        families = parse_families([type(m) if isinstance(m, Marginal) else m for m in marginals])
+        families = parse_families([type(m) if isinstance(m, Marginal) else m for m in marginals], 3)
         for family in families:
             maps.check_family(family)
-        arrays.require_choice(dependence, DEPENDENCE, "dependence")
+        Form.parse(DEFAULT, dependence, False, [True] * 3)
         count = 1 if num_components is None else num_components
         if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
             raise ValueError(f"num_components must be None or a whole number from 1; got {count!r}")
@@ -98,9 +98,13 @@ class Head:
         )
 
     @property
+    def _form(self) -> Form:
+        return Form.parse(DEFAULT, self.dependence, False, [True] * 3)
+
+    @property
     def size(self) -> int:
         """The number of outputs for each position."""
-        each = sum(map(maps.marginal_size, self.marginals)) + DEPENDENCE[self.dependence]
+        each = sum(map(maps.marginal_size, self.marginals)) + self._form.num_params
         return each if self.num_components is None else (each + 1) * self.num_components
 
     def __call__(self, outputs: ArrayLike) -> Any:
@@ -137,12 +141,9 @@ class Head:
         elif not any(family.parameters for family in self.marginals):
             # Only their copulas can tell such components apart.
             rest = rest + jnp.resize(shifts, rest.shape)
-        copula = TWCC._new(
-            _hub=hub,
-            _signs=signs,
-            _xi=unconstrained.to_xi(maps.to_unconstrained(rest)),
-            dependence=self.dependence,
-        )
+        blank: Any = self._form.blank(rest[0])
+        xi = unconstrained.to_xi(maps.to_unconstrained(rest))
+        copula = blank._with_choices(hub, signs)._replace(_xi=xi)
         return TWCM._new(copula=copula, marginals=marginals, _origins=(None,) * 3)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from twcm_jax._core.arrays import is_concrete
-from twcm_jax._marginals.domains import DOMAINS
+from twcm_jax._core.domains import DOMAINS
 from twcm_jax._marginals.gamma import Gamma
 from twcm_jax._marginals.kato_jones import KatoJones
 from twcm_jax._marginals.marginal import Marginal

@@ -3,11 +3,22 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
+from twcm_jax._copulas.form import Form
 from twcm_jax._core.text import table
 from twcm_jax._fitting.engine.result import FitResult
 
 CRITERIA = {"aic": "AIC", "bic": "BIC", "held_out": "held-out log-likelihood"}
+
+
+class Standing(Enum):
+    """Whether a candidate may win."""
+
+    ELIGIBLE = auto()
+    CHANCE = auto()  # its dependence is no better than chance
+    FAILED = auto()  # its search did not converge, or it gives a row no density
+    SKIPPED = auto()  # the data do not suit it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -16,6 +27,7 @@ class Candidate:
 
     Attributes:
         marginals: the families' names; only one, in the ranking of a single column.
+        copula, dependence, fold: as in `fit`, where `fold` has a bool for each variable.
         num_params: the number of continuous parameters, for one data set.
         held_out: the cross-validated log-likelihood, or NaN if that was not the criterion.
         score: what it was ranked by; lower is better. That is AIC or BIC plus the charge for the
@@ -25,7 +37,9 @@ class Candidate:
     """
 
     marginals: tuple[str, ...]
+    copula: str
     dependence: str
+    fold: tuple[bool, ...]
     num_components: int
     num_params: float
     log_likelihood: float = math.nan
@@ -35,6 +49,12 @@ class Candidate:
     score: float = math.nan
     reason: str = ""
     result: FitResult | None = field(default=None, repr=False)
+    _standing: Standing = field(default=Standing.ELIGIBLE, repr=False)
+    _form: Form | None = field(default=None, repr=False)  # None for a single column
+
+    def _dependence(self, columns: Sequence[str]) -> str:
+        """Its copula in a few words."""
+        return "independent" if self._form is None else self._form.describe(columns)
 
 
 def rank(candidates: Iterable[Candidate]) -> tuple[Candidate, ...]:
@@ -86,7 +106,7 @@ class Selection:
             [
                 "*" * (c is winner),
                 c.marginals[0] if len(set(c.marginals)) == 1 else ", ".join(c.marginals),
-                c.dependence,
+                c._dependence(self.columns),
                 str(c.num_components),
             ]
             for c in shown

@@ -1,9 +1,10 @@
 """Fit and score the candidates of a search, while compiling as little as possible.
 
 A whole IFM model's log-likelihood is a sum over its columns and its copula. So each family and each
-kind of dependence is compiled once, and any triple of families is put together from those pieces.
+kind of dependence is compiled once, and any choice of families is put together from those pieces.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,12 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._core.arrays import unstack
+from twcm_jax._copulas.form import Form
+from twcm_jax._core.coordinates import Coordinate
+from twcm_jax._core.distribution import Distribution
+from twcm_jax._core.observations import Rows
+from twcm_jax._core.optimize import Solution, best
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.em.fit_mixture import MixtureEM
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.batch import map_batch
 from twcm_jax._fitting.engine.driver import FitOne
+from twcm_jax._fitting.engine.estimator import Estimator, Families
 from twcm_jax._fitting.engine.result import FitResult
 from twcm_jax._fitting.engine.step import Step
 from twcm_jax._fitting.fit_marginal import MarginalMLE
@@ -37,38 +43,71 @@ def _score(log_density: Array, weights: Array) -> Array:
     return jnp.where(weights > 0, weights * log_density, 0).sum()
 
 
+def _cells(model: Distribution, x: Array, missing: bool) -> tuple[Sequence[Array], Any]:
+    return model._cells(x) if missing else (model._columns(x), None)
+
+
 @dataclass(frozen=True)
 class _Column:
     family: type[Marginal]
     origin: float | None
+    coordinates: tuple[Coordinate, ...]
+    missing: bool
 
-    def __call__(self, x: Array, train: Array, test: Array) -> tuple[Trial, Array, Array]:
-        """The trial; and the coordinates to fit a copula to, and those to score it on."""
-        fit, _ = FitOne(MarginalMLE((self.family,)))(x[:, None], train)
+    def __call__(self, x: Array, train: Array, test: Array) -> tuple[Trial, dict[str, Any]]:
+        """The trial; and for each coordinate, the values to fit a copula to and to score it on."""
+        absent = jnp.isnan(x) & self.missing
+        train, test = (jnp.where(absent, 0, weights) for weights in (train, test))
+        estimator = MarginalMLE((self.family,))
+        fit, _ = FitOne(estimator)(x[:, None], train)
         origin = None if self.origin is None else jnp.full_like(x[0], self.origin)
-        u = ranks = fit.model._to_copula(x, origin)
-        if self.family._nonparametric:
-            clean = screening.screen([self.family], 0, x[:, None], train)
-            ranks = fit.model._pseudo_observations(clean.columns[0], clean.weights, origin)
-        return Trial(fit, _score(fit.model._log_prob(x), test)), ranks, u  # type: ignore[arg-type]
+
+        def coordinates(kind: Coordinate) -> tuple[Array, ...]:
+            u = ranks = fit.model._coordinate(x, kind, origin)
+            if self.family._nonparametric:
+                (clean,), weights, _ = screening.screen(estimator, x[:, None], train).rows
+                ranks = fit.model._pseudo_observations(clean, weights, kind, origin)
+            return tuple(jnp.where(absent, jnp.nan, a) for a in (ranks, u))
+
+        trial = Trial(fit, _score(fit.model._log_prob(x), test))  # type: ignore[arg-type]
+        return trial, {kind.value: coordinates(kind) for kind in self.coordinates}
+
+
+@dataclass(frozen=True)
+class _CopulaMLE(Estimator):
+    families: Families
+    form: Form
+    missing: bool = False
+
+    @property
+    def num_params(self) -> int:
+        return self.form.num_params
+
+    def __call__(self, rows: Rows) -> Solution:
+        return best(self.form.blank(rows.weights[0])._search(rows, self.form.fold))
 
 
 @dataclass(frozen=True)
 class _Copula:
-    dependence: str
+    form: Form
+    missing: bool
 
     def __call__(self, ranks: Array, u: Array, train: Array, test: Array) -> Trial:
-        fit, _ = FitOne(Step((Uniform,) * 3, self.dependence, (None,) * 3, "ifm"))(ranks, train)
-        return Trial(fit, _score(fit.model.copula._log_ratio(unstack(u)), test))  # type: ignore[arg-type]
+        fit, _ = FitOne(_CopulaMLE((Uniform,) * self.form.size, self.form, self.missing))(
+            ranks, train
+        )
+        logs = fit.model._log_link(*_cells(fit.model, u, self.missing), self.form.fold)
+        return Trial(fit, _score(logs, test))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class _Whole:
-    estimator: Any
+    estimator: Estimator
 
     def __call__(self, data: Array, train: Array, test: Array, *shared: Array) -> Trial:
         fit, _ = FitOne(self.estimator)(data, train, *shared)
-        return Trial(fit, _score(fit.model._log_prob(data), test))  # type: ignore[arg-type]
+        logs = fit.model._log_rows(*_cells(fit.model, data, self.estimator.missing))
+        return Trial(fit, _score(logs, test))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -79,6 +118,8 @@ class Bench:
     train: np.ndarray
     test: np.ndarray
     origins: tuple[float | None, ...]
+    coordinates: tuple[Coordinate, ...]  # every kind that some candidate's copula takes
+    missing: bool
     _columns: dict[Any, Any] = field(default_factory=dict)
 
     def column(self, index: int, family: type[Marginal]) -> Trial:
@@ -86,15 +127,17 @@ class Bench:
 
     def single(self, step: Step) -> Trial:
         """What `fit` would give."""
-        if step.method == "joint" and step.dependence != "independent":
+        if step.method == "joint" and not step.form.is_independent:
             return self._map(_Whole(step), [self.data], [2])
         columns = (self._column(i, family) for i, family in enumerate(step.families))
-        margins, ranks, u = zip(*columns, strict=True)
-        arrays = [np.stack(ranks, -1), np.stack(u, -1)]
-        joined = self._map(_Copula(step.dependence), arrays, [2, 2])
+        margins, found = zip(*columns, strict=True)
+        each = (own[kind.value] for own, kind in zip(found, step.form.coordinates, strict=True))
+        arrays = [np.stack(part, -1) for part in zip(*each, strict=True)]
+        joined = self._map(_Copula(step.form, self.missing), arrays, [2, 2])
         total = joined.fits.num_obs
         model = TWCM._new(
-            copula=joined.fits.model.copula,
+            copula=joined.fits.model,
+            _fold=step.form.fold,
             marginals=tuple(margin.fits.model for margin in margins),
             _origins=tuple(None if o is None else np.full_like(total, o) for o in step.origins),
         )
@@ -125,7 +168,7 @@ class Bench:
 
     def _column(self, index: int, family: type[Marginal]) -> Any:
         if (index, family) not in self._columns:
-            function = _Column(family, self.origins[index])
+            function = _Column(family, self.origins[index], self.coordinates, self.missing)
             self._columns[index, family] = self._map(function, [self.data[..., index]], [1])
         return self._columns[index, family]
 

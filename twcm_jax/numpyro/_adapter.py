@@ -15,7 +15,7 @@ from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import require_count
 from twcm_jax._core.distribution import Distribution
-from twcm_jax._core.joint import Bivariate
+from twcm_jax._core.joint import Subset
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._models.mnnts import MNNTS
@@ -128,7 +128,7 @@ def unwrap(value: Any) -> Any:
 
 def _is_smooth(model: Any) -> bool:
     """Whether draws are continuous in the parameters, with no choice or rejection on the way."""
-    if isinstance(model, Bivariate):
+    if isinstance(model, Subset):
         return _is_smooth(model._model)
     return not isinstance(model, Mixture | HMM | MNNTS)
 
@@ -137,7 +137,7 @@ def _margins(model: Any) -> Sequence[Any] | None:
     """Marginals with the same supports as the model's variables, if it has any."""
     if isinstance(model, Marginal):
         return [model]
-    if isinstance(model, Bivariate):
+    if isinstance(model, Subset):
         whole = _margins(model._model)
         return whole and [whole[i] for i in model._variables]
     for name in ("components", "emissions", "marginal", "_marginal"):

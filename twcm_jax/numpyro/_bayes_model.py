@@ -12,7 +12,6 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.module import Module, take
@@ -70,15 +69,16 @@ class BayesModel(Module):
         weights: ArrayLike | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        step = Step.parse(marginals, dependence, origin, "ifm")
-        require_angles(data, step.families)
+        step = Step.parse(marginals, 3, dependence=dependence, origin=origin)
+        inputs = prepare(data, weights, 3)
+        require_angles(inputs, step.families)
         for family in step.families:
             if family._nonparametric:
                 raise ValueError(f"the {family.name} family has no parameters to give priors")
         if not step.num_params:
             raise ValueError("uniform marginals with no dependence leave nothing to infer")
         parsed = parse_priors(priors, step)
-        data, weights, names, shape = prepare(data, weights)
+        data, weights, names, shape, _ = inputs
         screening.require_rows(data.shape[-2], step.num_params)
         if not shape and arrays.is_concrete(data, weights):
             host = np.asarray(data), np.asarray(weights)
@@ -96,7 +96,7 @@ class BayesModel(Module):
         """Run the model. It returns the law of a new row, given the continuous parameters."""
         self._require_one()
         values = {name: numpyro.sample(name, p) for name, p in self._priors.sites.items()}
-        if size := DEPENDENCE[self._step.dependence]:
+        if size := self._step.form.num_params:
             # Its prior differs from chart to chart, so it is in the factor.
             flat = dist.Normal(jnp.zeros(size), jnp.ones(size)).to_event(1).mask(False)
             values["dependence"] = numpyro.sample("dependence", flat)
@@ -120,8 +120,8 @@ class BayesModel(Module):
         values = {name: numpyro.sample(name, p) for name, p in priors.sites.items()}
         index = numpyro.sample("chart", dist.Categorical(logits=priors.log_charts))
         y = numpyro.sample("spokes", priors.phi.expand((2,)).to_event(1))
-        chart = jnp.asarray(posterior.charts(step.dependence))[index]
-        copula = posterior.build_copula(step.dependence, priors.phi, chart, y.ravel())
+        chart = jnp.asarray(posterior.charts(step.form.dependence))[index]
+        copula = posterior.build_copula(step.form.dependence, priors.phi, chart, y.ravel())
         for name in ("phi", "hub", "signs"):
             numpyro.deterministic(name, getattr(copula, name))
         model = posterior.build_margins(step, priors, values)._replace(copula=copula)
@@ -138,7 +138,7 @@ class BayesModel(Module):
         """
         self._require_one()
         events = {name: prior.event_shape for name, prior in self._priors.sites.items()}
-        if size := DEPENDENCE[self._step.dependence]:
+        if size := self._step.form.num_params:
             events["dependence"] = (size,)
         if missing := [name for name in events if name not in samples]:
             raise ValueError(f"samples lacks the sites {', '.join(missing)}")
@@ -151,7 +151,7 @@ class BayesModel(Module):
 
     def __repr__(self) -> str:
         families = ", ".join(family.name for family in self._step.families)
-        return f"BayesModel({families}; {self._step.dependence} dependence)"
+        return f"BayesModel({families}; {self._step.form.dependence} dependence)"
 
     def _require_one(self) -> None:
         if self.batch_shape:
@@ -166,7 +166,7 @@ class BayesModel(Module):
 
     def _free(self, chart: Array) -> dict[str, Array]:
         """The unconstrained sites at this chart's mode."""
-        size = DEPENDENCE[self._step.dependence]
+        size = self._step.form.num_params
         return take(self._modes.sites, chart) | ({"dependence": jnp.zeros(size)} if size else {})
 
 
@@ -182,9 +182,9 @@ def each(function: Any, shape: Shape, *args: Any) -> Any:
 @partial(jax.jit, static_argnums=(0, 1))
 def _prepare(step: Step, shape: Shape, priors: Priors, data: Array, weights: Array) -> Any:
     def one(data: Array, weights: Array) -> tuple[BayesModel, Array]:
-        clean = screening.screen(step.families, step.num_params, data, weights)
+        clean = screening.screen(step, data, weights)
         # NumPyro's samplers work in JAX's default precision.
-        columns, weights = jax.tree.map(lambda a: a.astype(float), (clean.columns, weights))
+        columns, weights = jax.tree.map(lambda a: a.astype(float), (clean.rows.columns, weights))
         modes = posterior.find_modes(step, priors, columns, weights)
         start = modes.status[modes.log_mass.argmax()]
         # On tied data the likelihood can grow without bound, and there may be no posterior.
@@ -219,9 +219,11 @@ def weigh(model: BayesModel, values: Mapping[str, Array], flips: Array) -> tuple
         y = centre + (root * z[None]).sum(1)
         y = posterior.turned(priors, chart, y, values, flips, modes.first)
         log_prior = posterior.log_prior_of_spokes(priors.phi, y) + jnp.log(jnp.diag(root)).sum()
-        return posterior.build_copula(step.dependence, priors.phi, chart, y), log_prior
+        return posterior.build_copula(step.form.dependence, priors.phi, chart, y), log_prior
 
-    copulas, terms = jax.vmap(read)(posterior.charts(step.dependence), modes.centre, modes.root)
+    copulas, terms = jax.vmap(read)(
+        posterior.charts(step.form.dependence), modes.centre, modes.root
+    )
     margins = posterior.build_margins(step, priors, values)
     terms += log_likelihoods(margins, copulas, model._columns, model._weights)
     margins = jax.tree.map(lambda a: jnp.broadcast_to(a, terms.shape + a.shape), margins)

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.infer.hmc import HMCState, hmc
 
-from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.checks import require_key
 from twcm_jax.numpyro._bayes_model import BayesModel, complete, each, weigh
@@ -101,7 +100,7 @@ def _run_chains(
 
     NumPyro's `MCMC` would compile again at each call, so this drives its kernel directly.
     """
-    modes, size = model._modes, DEPENDENCE[model._step.dependence]
+    modes, size = model._modes, model._step.form.num_params
     order = jnp.argsort(-modes.log_mass)
     best = order[0]
 

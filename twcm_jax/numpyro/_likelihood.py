@@ -22,7 +22,7 @@ def log_likelihoods(
     """The weighted log-likelihood with each of the copulas, which lie along one batch axis."""
 
     def column(marginal: Any, origin: Any, x: Array) -> tuple[Array, Array]:
-        return marginal._evaluate(x, origin)
+        return marginal._evaluate(x, copulas.coordinate, origin)
 
     # Columns of one kind share their code, which cuts the time to compile it.
     parts = list(zip(margins.marginals, margins._origins, columns, strict=True))

@@ -9,12 +9,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions.transforms import biject_to
 
-from twcm_jax._copulas.wrapped_cauchy import twcc_search
+from twcm_jax._copulas.form import DEFAULT, Form
 from twcm_jax._copulas.wrapped_cauchy.hub import to_hub_order
-from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE, TWCC
+from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
+from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import maximize, second_order
 from twcm_jax._core.rows import sum_blocks
-from twcm_jax._fitting.engine.step import Step, fit_marginals
+from twcm_jax._fitting.engine.step import Step
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._numerics import poisson
 from twcm_jax._numerics.circle import PI, TAU, Point, unit
@@ -35,8 +36,9 @@ class Modes(NamedTuple):
 
 
 def charts(dependence: str) -> Any:
-    table = twcc_search.charts(dependence)
-    return table[:1] if dependence == "independent" else table
+    blank: Any = Form.parse(DEFAULT, dependence, False, [True] * 3).blank(jnp.zeros(()))
+    each = blank._charts(())
+    return jnp.column_stack([each.hub, each.signs]).astype(int)
 
 
 def build_copula(dependence: str, prior: Tanh, chart: Array, y: Array) -> TWCC:
@@ -47,13 +49,18 @@ def build_copula(dependence: str, prior: Tanh, chart: Array, y: Array) -> TWCC:
         x, across = poisson.from_disk(prior.point(y.reshape(2, -1)), 1.0)
         xi = jnp.concatenate([x, across]) if dependence == "rotated" else x
     chart = chart.astype(y.dtype)
-    return TWCC._new(_hub=chart[0], _signs=chart[1:], _xi=xi, dependence=dependence)
+    blank: Any = Form.parse(DEFAULT, dependence, False, [True] * 3).blank(xi[0])
+    return blank._with_choices(chart[0], chart[1:])._replace(_xi=xi)
 
 
 def build_margins(step: Step, priors: Priors, values: Mapping[str, Array]) -> TWCM:
     """A model that still lacks its copula."""
     origins = tuple(None if o is None else jnp.asarray(o, float) for o in step.origins)
-    return TWCM._new(copula=None, marginals=build_marginals(step, priors, values), _origins=origins)
+    return TWCM._new(
+        copula=step.form.blank(jnp.zeros(())),
+        marginals=build_marginals(step, priors, values),
+        _origins=origins,
+    )
 
 
 def log_prior_of_spokes(prior: Tanh, y: Array) -> Array:
@@ -116,9 +123,9 @@ def find_modes(step: Step, priors: Priors, columns: Sequence[Array], weights: Ar
     The scores' outer product stands in for the Hessian. The result only sets where the chains start
     and the coordinates that they move in, so it need not be exact.
     """
-    total, size = weights.sum(), DEPENDENCE[step.dependence]
-    margins, u = fit_marginals(step.families, step.origins, columns, weights / total)
-    fits = twcc_search.search(u, weights / total, step.dependence)
+    total, size = weights.sum(), step.form.num_params
+    margins, u = step.fit_marginals(Rows(columns, weights / total))
+    fits = margins.point.copula._search(u, ())
     sites = _unconstrain(step, priors, margins.point.marginals)
     _, unravel = ravel_pytree((jnp.zeros(size), sites))
 
@@ -130,7 +137,7 @@ def find_modes(step: Step, priors: Priors, columns: Sequence[Array], weights: Ar
         return log_prior_of_spokes(priors.phi, y) + reading.log_prior
 
     def climb(fit: TWCC) -> tuple[Array, Array, Array]:
-        chart = jnp.concatenate([fit._hub[None], fit._signs])
+        chart = jnp.concatenate([fit.hub[None], fit.signs])
 
         def sums(theta: Array, columns: Any, weights: Array) -> tuple[Array, ...]:
             def terms(theta: Array) -> tuple[Array, Array]:
@@ -138,8 +145,10 @@ def find_modes(step: Step, priors: Priors, columns: Sequence[Array], weights: Ar
                 values, flips, _ = _mirror.read(priors, free, unflipped, sites)
                 model = build_margins(step, priors, values)
                 y = turned(priors, chart, y, values, flips, sites)
-                model = model._replace(copula=build_copula(step.dependence, priors.phi, chart, y))
-                return (model._log_density(columns),) * 2
+                model = model._replace(
+                    copula=build_copula(step.form.dependence, priors.phi, chart, y)
+                )
+                return (model._log_rows(columns),) * 2
 
             scores, values = jax.jacfwd(terms, has_aux=True)(theta)
             weighted = scores.T * weights[None]

@@ -12,7 +12,6 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from twcm_jax._copulas.wrapped_cauchy.twcc import DEPENDENCE
 from twcm_jax._core import arrays
 from twcm_jax._fitting.engine.step import Step
 from twcm_jax._marginals.kato_jones import KatoJones
@@ -133,9 +132,9 @@ def parse_priors(priors: Mapping[str, Any] | None, step: Step) -> Priors:
     if not isinstance(priors, Mapping):
         raise ValueError(f"priors must map names to NumPyro distributions; got {priors!r}")
     entries = [(n, i, kind) for i, f in enumerate(step.families) for n, kind in kinds(f).items()]
-    signed = step.dependence in ("reflected", "rotated")
+    signed = step.form.dependence in ("reflected", "rotated")
     known = [key for name, i, _ in entries for key in (name, f"{name}_{i}")]
-    known += ["phi", "hub", "signs"][: 3 if signed else DEPENDENCE[step.dependence]]
+    known += ["phi", "hub", "signs"][: 3 if signed else step.form.num_params]
     if unknown := [name for name in priors if name not in known]:
         listed = ", ".join(sorted(set(known)))
         raise ValueError(f"there is no parameter {unknown[0]!r} to give a prior; use {listed}")
@@ -150,16 +149,16 @@ def parse_priors(priors: Mapping[str, Any] | None, step: Step) -> Priors:
         is_circular = isinstance(prior, Adapter) and prior.model._circular()
         return AnglePrior(prior.model) if is_circular else prior
 
-    hub = _log_shares(priors.get("hub"), 3 if DEPENDENCE[step.dependence] else 1, "hub")
+    hub = _log_shares(priors.get("hub"), 3 if step.form.num_params else 1, "hub")
     signs = _log_shares(priors.get("signs"), 4 if signed else 1, "signs")
     return Priors(
         {f"{name}_{i}": choose(kind, f"{name}_{i}", name) for name, i, kind in entries},
-        choose("disk" if step.dependence == "rotated" else "segment", "phi"),
+        choose("disk" if step.form.dependence == "rotated" else "segment", "phi"),
         (hub[:, None] + signs[None]).ravel(),
         tuple(
             _mirror(i, family, priors)
             for i, (family, origin) in enumerate(zip(step.families, step.origins, strict=True))
-            if DEPENDENCE[step.dependence] and family.circular and kinds(family) and origin is None
+            if step.form.num_params and family.circular and kinds(family) and origin is None
         ),
     )
 

@@ -81,7 +81,7 @@ class Scene:
         return (
             isinstance(self.model, Joint)
             and bool(self.model.event_shape)
-            and not self.model._obstacle()
+            and not self.model._chain_obstacle()
         )
 
     @property

@@ -1,23 +1,32 @@
 """The sine-skewed trivariate wrapped Cauchy copula."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._copulas.copula import Copula
-from twcm_jax._copulas.sine_skewed import sine_tilt
+from twcm_jax._copulas.copula import Choices, Copula, PairTerms
+from twcm_jax._copulas.folding import Fold
+from twcm_jax._copulas.sine_skewed import sine_tilt, skewed_search
 from twcm_jax._copulas.wrapped_cauchy import hub as formulas
 from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape, stack, unstack
+from twcm_jax._core.ball_search import climb_in_ball
+from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.distribution import show
+from twcm_jax._core.module import take
+from twcm_jax._core.observations import Rows, Seen, only_seen
+from twcm_jax._core.optimize import Solution, best, second_order
+from twcm_jax._core.parameters import Label, Parameters
+from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._numerics import ball, poisson
 from twcm_jax._numerics.circle import LOG_TAU, TAU, Point, unit, wrap
 
 
+@saved_as("SineSkewed")
 class SineSkewed(Copula):
     """The density t(u) (1 + Σ λᵢ sin uᵢ), for a `TWCC` t and skewness λ with Σ|λᵢ| < 1.
 
@@ -30,7 +39,9 @@ class SineSkewed(Copula):
         skewness: λ, of shape (..., 3).
     """
 
-    _fields = ("copula", "skewness")
+    coordinate = Coordinate.ANGLE
+    sizes, _kinds = TWCC.sizes, TWCC._kinds
+    _fields, _static = ("copula", "skewness"), ()
     copula: TWCC
     skewness: Array
 
@@ -64,6 +75,10 @@ class SineSkewed(Copula):
     def event_shape(self) -> Shape:
         return (3,)
 
+    @property
+    def dependence(self) -> str:  # type: ignore[override]
+        return self.copula.dependence
+
     def __repr__(self) -> str:
         return f"SineSkewed({self.copula!r}, skewness={show(self.skewness)})"
 
@@ -73,12 +88,25 @@ class SineSkewed(Copula):
 
     # The paper's density, with its cardioid margins.
 
-    def _log_density(self, x: Sequence[Array]) -> Array:
-        waves = (s * unit(angle).y for s, angle in zip(unstack(self.skewness), x, strict=True))
-        return self.copula._log_ratio(x) + jnp.log1p(sum(waves)) - 3 * LOG_TAU
+    def _log_rows(self, columns: Sequence[Array], seen: Seen = None) -> Array:
+        sines = [unit(angle).y for angle in columns]
+        if seen is not None:
+            # The skew is linear in each sine, so one that was not seen gives way to its mean.
+            sines = [
+                jnp.where(seen[i], sines[i], self._mean_sine(i, columns, seen)) for i in range(3)
+            ]
+        skew = sum(s * sine for s, sine in zip(unstack(self.skewness), sines, strict=True))
+        return self.copula._log_rows(columns, seen) + jnp.log1p(skew)
 
-    def _log_prob(self, x: Array) -> Array:
-        return self._log_density(unstack(x))
+    def _mean_sine(self, i: int, x: Sequence[Array], seen: Sequence[Array]) -> Array:
+        """The mean of sin xᵢ under the symmetric copula, given whichever others were seen."""
+
+        def given(*others: int) -> Array:
+            return poisson.to_disk(self.copula._tilt(i, {n: x[n] for n in others})._xi()).y
+
+        j, k = (n for n in range(3) if n != i)
+        with_j = jnp.where(seen[k], given(j, k), given(j))
+        return jnp.where(seen[j], with_j, jnp.where(seen[k], given(k), 0))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         cuts = [jnp.zeros_like(self.skewness[..., 0])] * 3
@@ -86,9 +114,13 @@ class SineSkewed(Copula):
 
     # Its copula, with uniform margins, which is what a model uses.
 
-    def _log_ratio(self, u: Sequence[Array]) -> Array:
+    def _log_margin(self, u: Sequence[Array], seen: Seen) -> Array:
         v, densities = self._unflatten(u)
-        return self._log_density(self.copula._reflect(v)) + 3 * LOG_TAU - jnp.log(densities.prod(0))
+        margins = only_seen(list(jnp.log(densities) - LOG_TAU), seen)
+        return self._log_rows(self.copula._reflect(v), seen) - sum(margins)
+
+    def _log_ratio(self, u: Sequence[Array]) -> Array:
+        return self._log_margin(u, None)
 
     def _draw_from(self, key: Array, shape: Shape, cuts: Sequence[Any]) -> Sequence[Array]:
         cuts = [jnp.asarray(cut, self.skewness.dtype) for cut in cuts]
@@ -150,3 +182,76 @@ class SineSkewed(Copula):
 
     def _on_edge(self) -> Array:
         return ball.near_edge(1 - abs(self.skewness).sum(-1))
+
+    def _choices(self) -> Choices:
+        return self.copula._choices()
+
+    def _pair_terms(
+        self, u: Sequence[Array], seen: Seen, fold: Fold | None = None
+    ) -> PairTerms | None:
+        angles = u if fold is None else self.copula._reflect(self._unflatten(u)[0])
+        return self.copula._pair_terms(angles, seen)
+
+    def _named(self, like: Self, fold: Fold | None = None) -> Parameters:
+        # In a model, which gives its fold, the margins are taken out. The skewness then shows only
+        # through the dependence.
+        kind = "skewness" if fold is None else "hidden_skewness"
+        own = Parameters.of(
+            [Label("skewness", kind, (i,)) for i in range(3)], self.skewness, self._on_edge()
+        )
+        named = Parameters.join([self.copula._named(like.copula), own])
+        return named._replace(on_edge=jnp.full_like(named.on_edge, self._on_edge()))
+
+    # The estimator.
+
+    @classmethod
+    def _unskewed(cls, symmetric: TWCC) -> Self:
+        return cls._new(copula=symmetric, skewness=jnp.zeros_like(symmetric.signs))
+
+    @classmethod
+    def _blank(cls, size: int, dependence: str, like: Array) -> Self:
+        return cls._unskewed(TWCC._blank(size, dependence, like))
+
+    @classmethod
+    def _count_params(cls, size: int, dependence: str) -> int:
+        return TWCC._count_params(size, dependence) + 3
+
+    @classmethod
+    def _count_charts(cls, size: int, dependence: str, fold: Fold) -> int:
+        return TWCC._count_charts(size, dependence, fold)
+
+    def _charts(self, fold: Fold) -> Self:
+        return self._unskewed(self.copula._charts(fold))
+
+    def _starts(self, rows: Rows, fold: Fold) -> tuple[Self, Array]:
+        """One for every chart, and the best symmetric copula, so that no fit falls below that."""
+        rotated = TWCC._blank(3, "rotated", rows.weights[0])._search(rows, fold)
+        if self.copula._rotated:
+            return self._unskewed(rotated.point), rotated.value
+        if self.copula._signs is None:
+            rotated = take(rotated, slice(None, None, 4))  # each hub's first signs are all +1
+        copulas, skewness = jax.vmap(skewed_search.from_phases, (0, None))(
+            rotated.point, self.copula
+        )
+        symmetric = take(best(self.copula._search(rows, fold)), None)
+        return jax.tree.map(
+            lambda a, b: jnp.concatenate([a, b]),
+            (self._new(copula=copulas, skewness=skewness), rotated.value),
+            (self._unskewed(symmetric.point), symmetric.value),
+        )
+
+    def _climb(self, rows: Rows, fold: Fold) -> Solution:
+        return self._ascend(self._objective(rows, fold, second_order))
+
+    def _ascend(self, evaluate: Callable[[Array], tuple[Array, ...]]) -> Solution:
+        found = climb_in_ball(evaluate, self._to_free(), 3, self._escapes, skewed_search.move)
+        return found._replace(point=self._with_free(found.point))
+
+    def _saved(self) -> dict[str, Any]:
+        return {"copula": self.copula, "skewness": self.skewness}
+
+    @classmethod
+    def _load(cls, node: Node) -> Self:
+        skewness = node.array("skewness", 3)
+        inside = skewness * node.within("skewness", skewness, 1)
+        return cls._new(copula=node.model("copula", TWCC), skewness=inside)

@@ -6,7 +6,8 @@ is analytic in a strip and dies off doubly exponentially at both ends, so fixed 
 every b. Functions here take the sizes |bⱼ| along a last axis, and the gap.
 """
 
-from functools import cache
+from functools import cache, reduce
+from operator import mul
 from typing import Any
 
 import jax
@@ -40,22 +41,74 @@ def _log_i0e(kappa: Array) -> Array:
 _log_i0e.defjvp(lambda kappa, dot: (_log_i0e(*kappa), (mean_cosine(*kappa) - 1) * dot[0]))
 
 
+def _fixed(s: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """t, and the log of the part of the integrand in s that holds no parameter."""
+    t = np.exp(s - np.exp(-s))
+    return t.astype(dtype), np.log(t * t * k0e(t) * (1 + np.exp(-s))).astype(dtype)
+
+
 def _log_integrand(s: np.ndarray, sizes: Array, gap: Array) -> tuple[Any, Array]:
     """t, and the log of the integrand in s, with the nodes along a new last axis."""
-    t = np.exp(s - np.exp(-s))
-    fixed = np.log(t * t * k0e(t) * (1 + np.exp(-s)))
-    t, fixed = (a.astype(gap.dtype).reshape(*(1,) * gap.ndim, -1) for a in (t, fixed))
+    t, fixed = (a.reshape(*(1,) * gap.ndim, -1) for a in _fixed(s, gap.dtype))
     return t, fixed - gap[..., None] * t + _log_i0e(sizes[..., None] * t[..., None, :]).sum(-2)
 
 
+def _grid(like: Array) -> tuple[np.ndarray, float]:
+    """The nodes of the trapezoid rule in s, and the log of its step."""
+    step = by_precision(like, 0.45, 0.25)
+    return np.arange(_FIRST, _last(like), step), float(np.log(step))
+
+
 def _trapezoid(sizes: Array, gap: Array) -> tuple[Any, Array]:
-    step = by_precision(gap, 0.45, 0.25)
-    t, terms = _log_integrand(np.arange(_FIRST, _last(gap), step), sizes, gap)
-    return t, terms + float(np.log(step))
+    nodes, log_step = _grid(gap)
+    t, terms = _log_integrand(nodes, sizes, gap)
+    return t, terms + log_step
 
 
 def log_normaliser(sizes: Array, gap: Array) -> Array:
     return jax.nn.logsumexp(_trapezoid(sizes, gap)[1], axis=-1)
+
+
+def _sweep(sizes: Array, gap: Array, slopes: bool) -> tuple[Array, ...]:
+    """The normaliser and, if asked, its slopes in the gap and in the sizes."""
+    nodes, log_step = _grid(gap)
+    t, fixed = map(jnp.asarray, _fixed(nodes, gap.dtype))
+
+    def add(state: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
+        k, sums = state
+        kappa = sizes * t[k]
+        scaled = lax.bessel_i0e(kappa)
+        term = jnp.exp(fixed[k] + log_step - gap * t[k]) * reduce(mul, scaled)
+        terms = [term]
+        if slopes:
+            terms += [-t[k] * term, (t[k] * term)[None] * (lax.bessel_i1e(kappa) / scaled - 1)]
+        return k + 1, tuple(map(jnp.add, sums, terms))
+
+    def matters(state: tuple[Array, tuple[Array, ...]]) -> Array:
+        k = state[0]
+        return (k < len(t)) & (gap * t[k] < by_precision(gap, 25, 48)).any()
+
+    zeros = tuple(map(jnp.zeros_like, (gap, gap, sizes)[: 3 if slopes else 1]))
+    return lax.while_loop(matters, add, (jnp.int32(0), zeros))[1]
+
+
+@jax.custom_jvp
+def log_normalisers(sizes: Array, gap: Array) -> Array:
+    """`log_normaliser` for many copulas at once, with the sizes along a first axis.
+
+    It keeps no axis of nodes, and stops once every integrand has died away, which is usually after
+    a fifth of them. Reverse mode can take only its first derivative.
+    """
+    return jnp.log(_sweep(sizes, gap, False)[0])
+
+
+@log_normalisers.defjvp
+def _log_normalisers_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    total, in_gap, in_sizes = _sweep(*primals, True)
+    change = in_gap / total * tangents[1] + (in_sizes / total[None] * tangents[0]).sum(0)
+    return jnp.log(total), change
 
 
 def rule(sizes: Array, gap: Array) -> tuple[Any, Array]:

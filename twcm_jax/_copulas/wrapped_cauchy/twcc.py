@@ -10,23 +10,28 @@ import numpy as np
 from jax import Array
 
 from twcm_jax._copulas.copula import Copula
+from twcm_jax._copulas.folding import Fold
 from twcm_jax._copulas.wrapped_cauchy import hub as formulas
-from twcm_jax._copulas.wrapped_cauchy import unconstrained
+from twcm_jax._copulas.wrapped_cauchy import twcc_search, unconstrained
+from twcm_jax._copulas.wrapped_cauchy.family import HubCopula, spell_phi, vectors
 from twcm_jax._copulas.wrapped_cauchy.hub import Spokes, from_hub_order, to_hub_order
+from twcm_jax._copulas.wrapped_cauchy.kernel import Kernel
+from twcm_jax._copulas.wrapped_cauchy.mwcc import MWCC
 from twcm_jax._copulas.wrapped_cauchy.rho import check_rho, from_rho, to_rho
 from twcm_jax._core import arrays
-from twcm_jax._core.arrays import ArrayLike, Shape, stack, unstack
+from twcm_jax._core.arrays import ArrayLike, Shape, stack
 from twcm_jax._core.distribution import show
 from twcm_jax._core.joint import Given
-from twcm_jax._core.univariate import Kernel
+from twcm_jax._core.observations import Rows
+from twcm_jax._core.optimize import Solution
+from twcm_jax._core.parameters import Parameters, pair_labels
+from twcm_jax._core.saving import KINDS, Node, saved_as
 from twcm_jax._numerics import poisson
 from twcm_jax._numerics.circle import TAU, Point, unit, wrap
 
-# Each kind of dependence, and its number of continuous parameters.
-DEPENDENCE = {"independent": 0, "standard": 2, "reflected": 2, "rotated": 4}
 
-
-class TWCC(Copula):
+@saved_as("TWCC")
+class TWCC(HubCopula, name="wrapped_cauchy"):
     """A distribution of three angles with uniform margins.
 
     One variable is the *hub*. The other two, its *spokes*, are each wrapped Cauchy about it. Build
@@ -40,12 +45,9 @@ class TWCC(Copula):
     Every leaf is a float, so `jax.grad` takes the copula whole. The hub and signs get zero.
     """
 
-    _fields = ("_hub", "_signs", "_xi")
-    _static = ("dependence",)
-    _hub: Array
-    _signs: Array
+    sizes = range(3, 4)
+    _fields = ("_xi", "_hub", "_signs")
     _xi: Array  # the spokes' ξ: (ξⱼ, ξₖ), followed by their imaginary parts if rotated
-    dependence: str
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("build a TWCC with TWCC.from_rho, .from_phi or .from_unconstrained")
@@ -59,14 +61,14 @@ class TWCC(Copula):
         `signs` (..., 3), each ±1, makes it reflected. `phases` (..., 2) makes it rotated: each is
         added to a spoke's offset from the hub.
         """
-        hub, xi = from_rho(check_rho(_vectors(rho, (3,), "rho")))
+        hub, xi = from_rho(check_rho(vectors(rho, (3,), "rho")))
         if phases is not None:
-            phases = arrays.cast(_vectors(phases, (2,), "phases"), xi.dtype)
+            phases = arrays.cast(vectors(phases, (2,), "phases"), xi.dtype)
             arrays.broadcast_shapes(rho=xi.shape[:-1], phases=phases.shape[:-1])
             phases = arrays.require(arrays.finite, "phases must be finite", phases)
             xi, phases = jnp.broadcast_arrays(xi, phases)
             xi = jnp.concatenate(unit(phases).scaled(xi), axis=-1)
-        return cls._assemble(hub, signs, xi)
+        return cls._from_xi(hub, signs, xi)
 
     @classmethod
     def from_phi(
@@ -78,7 +80,7 @@ class TWCC(Copula):
         """
         hub = _check_hub(hub)
         rotated = any(map(jnp.iscomplexobj, jax.tree.leaves(phi)))
-        phi = jnp.asarray(phi) if rotated else _vectors(phi, (2,), "phi")
+        phi = jnp.asarray(phi) if rotated else vectors(phi, (2,), "phi")
         arrays.require_last_axis(phi, (2,), "phi")
         arrays.broadcast_shapes(phi=phi.shape[:-1], hub=hub.shape)
         phi = jnp.asarray(arrays.require(lambda phi: abs(phi) < 1, "|phi| must be below 1", phi))
@@ -89,7 +91,7 @@ class TWCC(Copula):
             flips = jnp.where(stack([hub > 0, hub > 1]), -1, 1)
             xi, flips = jnp.broadcast_arrays(xi, flips)
             xi = jnp.concatenate([xi.real, flips.real * xi.imag], axis=-1).astype(size.dtype)
-        return cls._assemble(hub, signs, xi)
+        return cls._from_xi(hub, signs, xi)
 
     @classmethod
     def from_unconstrained(
@@ -100,45 +102,12 @@ class TWCC(Copula):
         Shape (..., 4) makes it rotated. The spokes' complex values are then z₀ + iz₂ and z₁ + iz₃,
         and tanh acts on their moduli. |z| saturates where tanh would round to 1.
         """
-        z = arrays.require(arrays.finite, "z must be finite", _vectors(z, (2, 4), "z"))
-        return cls._assemble(_check_hub(hub), signs, unconstrained.to_xi(z))
+        z = arrays.require(arrays.finite, "z must be finite", vectors(z, (2, 4), "z"))
+        return cls._from_xi(_check_hub(hub), signs, unconstrained.to_xi(z))
 
     @classmethod
-    def _assemble(cls, hub: Any, signs: ArrayLike | None, xi: Array) -> Self:
-        kind = "rotated" if xi.shape[-1] == 4 else "standard" if signs is None else "reflected"
-        signs = np.ones(3) if signs is None else _vectors(signs, (3,), "signs")
-        signs = arrays.require(lambda s: abs(s) == 1, "each of the signs must be 1 or -1", signs)
-        shape = arrays.broadcast_shapes(
-            parameters=xi.shape[:-1], hub=hub.shape, signs=signs.shape[:-1]
-        )
-
-        def field(value: Any, *event: int) -> Array:
-            return jnp.asarray(arrays.broadcast_to(arrays.cast(value, xi.dtype), (*shape, *event)))
-
-        hub, signs, xi = field(hub), field(signs, 3), field(xi, xi.shape[-1])
-        if not arrays.is_concrete(hub, signs):
-            xi = jnp.where(jnp.isnan(hub + signs.sum(-1))[..., None], jnp.nan, xi)
-        return cls._new(_hub=hub, _signs=signs, _xi=xi, dependence=kind)
-
-    @property
-    def event_shape(self) -> Shape:
-        return (3,)
-
-    @property
-    def hub(self) -> Array:
-        """The hub variable: 0, 1 or 2. The weakest pair is the one without it."""
-        return (self._hub > 0.5).astype(jnp.int32) + (self._hub > 1.5)
-
-    @property
-    def signs(self) -> Array:
-        """±1 for each variable, of shape (..., 3). All are 1 for standard dependence."""
-        return jnp.where(self._signs < 0, -1, 1).astype(self._signs.dtype)
-
-    @property
-    def phi(self) -> Array:
-        """E e^{i(vⱼ - vᵢ)} for the pairs 12, 13 and 23, with v = signs × u. Real unless rotated."""
-        x, y = (stack(part) for part in zip(*map(poisson.to_disk, self._pairs()), strict=True))
-        return jax.lax.complex(x, y) if self.dependence == "rotated" else x
+    def _from_xi(cls, hub: Any, signs: ArrayLike | None, xi: Array) -> Self:
+        return cls._assemble(hub, signs, 3, xi.shape[-1] == 4, _xi=xi)
 
     @property
     def rho(self) -> Array:
@@ -147,7 +116,7 @@ class TWCC(Copula):
         Independence lies at infinity in ρ, so read and average `phi` instead.
         """
         spokes = self._spokes()
-        sizes = (xi.polar()[0] if self.dependence == "rotated" else xi.x for xi in spokes)
+        sizes = (xi.polar()[0] if self._rotated else xi.x for xi in spokes)
         b, c = (-size / formulas.total_height(spokes) for size in sizes)
         return to_rho(self.hub, b, c)
 
@@ -155,7 +124,7 @@ class TWCC(Copula):
     def phases(self) -> Array:
         """Each spoke's mean offset from the hub, of shape (..., 2), if rotated. Otherwise zeros."""
         phases = wrap(stack([xi.polar()[1] for xi in self._spokes()]))
-        return phases if self.dependence == "rotated" else jnp.zeros_like(phases)
+        return phases if self._rotated else jnp.zeros_like(phases)
 
     @property
     def unconstrained(self) -> Array:
@@ -175,30 +144,25 @@ class TWCC(Copula):
     def __repr__(self) -> str:
         if not isinstance(self._xi, Array | np.ndarray):
             return f"TWCC({self._xi!r})"
-        signs = f", signs={show(self.signs)}" if self.dependence in ("reflected", "rotated") else ""
+        signs = f", signs={show(self.signs)}" if self._signs is not None else ""
         return f"TWCC({self.dependence!r}, phi={show(self.phi)}, hub={show(self.hub)}{signs})"
 
     def _describe(self, names: Sequence[str]) -> list[list[str]]:
-        if self.dependence == "independent":
-            return [["copula", "independent"]]
-        signs = " ".join("+" if sign > 0 else "-" for sign in self.signs)
-        shown = f", signs {signs}" if self.dependence != "standard" else ""
-        rows = [["copula", self.dependence, f"hub {names[int(self.hub)]}{shown}"]]
         pairs = zip(combinations(names, 2), np.asarray(self.phi), np.asarray(self.rho), strict=True)
-        for (a, b), phi, rho in pairs:
-            size = f"{abs(phi):.4f} at phase {np.angle(phi):.4f}" if phi.imag else f"{phi.real:.4f}"
-            rows.append(["", f"{a} ~ {b}", f"phi {size}, rho {rho:.5g}"])
-        return rows
+        rows = [
+            ["", f"{a} ~ {b}", f"{spell_phi(phi)}, rho {rho:.5g}"] for (a, b), phi, rho in pairs
+        ]
+        return [self._heading(names), *rows]
+
+    def _named(self, like: Self, fold: Fold | None = None) -> Parameters:
+        rho = Parameters.of(pair_labels("rho", "rho", 3), self.rho, self._on_edge())
+        return Parameters.join([super()._named(like, fold), rho])
 
     def _spokes(self) -> Spokes:
-        xi = unstack(self._xi * 0 if self.dependence == "independent" else self._xi)
-        imaginary = xi[2:] or (jnp.zeros_like(xi[0]),) * 2
-        return Point(xi[0], imaginary[0]), Point(xi[1], imaginary[1])
+        return twcc_search.as_spokes(self._xi)
 
-    def _reflect(self, u: Sequence[Array]) -> list[Array]:
-        if self.dependence in ("independent", "standard"):
-            return list(u)
-        return [sign * angle for sign, angle in zip(unstack(self.signs), u, strict=True)]
+    def _phi(self) -> Point:
+        return Point(*map(stack, zip(*map(poisson.to_disk, self._pairs()), strict=True)))
 
     def _offsets(self, u: Sequence[Array]) -> Spokes:
         """e^{i(v - vₕ)} for the two spokes."""
@@ -215,11 +179,22 @@ class TWCC(Copula):
     def _log_ratio(self, u: Sequence[Array]) -> Array:
         return formulas.log_ratio(self._spokes(), self._offsets(u))
 
-    def _obstacle(self) -> None:
-        return None
+    def _log_margin(self, u: Sequence[Array], seen: Sequence[Array]) -> Array:
+        # A spoke whose ξ is 0 drops out of the formula, which leaves the law of the other two.
+        # Without the hub, the first spoke takes its place.
+        (h, j, k), spokes = to_hub_order(self.hub, self._reflect(u)), self._spokes()
+        has_h, has_j, has_k = to_hub_order(self.hub, seen)
+        between = formulas.between_spokes(spokes).scaled(has_j)
+        second = Point(
+            *(jnp.where(has_h, *parts) for parts in zip(spokes[1], between, strict=True))
+        )
+        xi = spokes[0].scaled(has_h & has_j), second.scaled(has_k)
+        e = unit(j - h), unit(k - jnp.where(has_h, h, j))
+        shape = jnp.broadcast_shapes(*(part.shape for part in jax.tree.leaves((xi, e))))
+        return formulas.log_ratio(*jax.tree.map(lambda a: jnp.broadcast_to(a, shape), (xi, e)))
 
-    def _univariate(self, variable: int, given: Given) -> Kernel:
-        zero = jnp.zeros_like(self._hub)
+    def _tilt(self, variable: int, given: Given) -> Kernel:
+        zero = jnp.zeros_like(self._xi[..., 0])
         v = self._reflect([given.get(i, zero) for i in range(3)])
         if len(given) == 2:
             # Which formula applies depends on the hub, which may be traced.
@@ -257,20 +232,59 @@ class TWCC(Copula):
         return wrap(stack(self._reflect([start + angle for angle in v])))
 
     def _to_free(self) -> Array:
-        return self.unconstrained[: DEPENDENCE[self.dependence]]
+        return self.unconstrained
 
     def _with_free(self, free: Array) -> Self:
-        return self._replace(_xi=unconstrained.to_xi(free)) if free.size else self
+        return self._replace(_xi=unconstrained.to_xi(free))
+
+    def _conjugate(self, where: Array) -> Self:
+        return self._replace(_xi=self._xi.at[2:].multiply(jnp.where(where, -1, 1)))
 
     def _escaped(self) -> Array:
-        j, k = self._spokes()
-        return poisson.at_rim(j) | poisson.at_rim(k)
+        return twcc_search.escaped(self._xi)
 
+    # The estimator.
 
-def _vectors(value: ArrayLike, sizes: Sequence[int], name: str) -> Any:
-    array = arrays.cast(arrays.as_numbers(value, name), arrays.float_dtype(value))
-    arrays.require_last_axis(array, sizes, name)
-    return array
+    @classmethod
+    def _for_size(cls, size: int) -> type[Copula]:
+        return TWCC if size == 3 else MWCC
+
+    @classmethod
+    def _blank(cls, size: int, dependence: str, like: Array) -> Self:
+        fields = cls._stored(np.zeros((), int), np.ones(3), 3, dependence, like.dtype)
+        blank = cls._new(_xi=np.zeros(cls._count_params(3, dependence), like.dtype), **fields)
+        return jax.tree.map(lambda a: a + jnp.zeros_like(like), blank)
+
+    def _from_means(self, means: Point) -> Self:
+        x, y = (jnp.stack(to_hub_order(self.hub, part)[1:]) for part in means)
+        xi = poisson.from_disk(Point(x, y * self._rotated), 0.999)
+        return self._replace(_xi=jnp.concatenate(xi)[: len(self._xi)])
+
+    def _climb(self, rows: Rows, fold: Fold) -> Solution:
+        if rows.seen is None:
+            found = twcc_search.climb(self._xi, self._offsets, rows, fold)
+            found = self._outcome(found._replace(point=self._replace(_xi=found.point)))
+        else:
+            found = super()._climb(rows, fold)
+        return found._replace(point=found.point._identified(fold))
+
+    def _curvature(self) -> Array:
+        """The information at independence. Dependence only adds to it, which BFGS soon learns."""
+        return 2 * jnp.eye(len(self._xi), dtype=self._xi.dtype)
+
+    def _saved(self) -> dict[str, Any]:
+        return self._saved_choices(self._xi) | {"xi": self._xi}
+
+    @classmethod
+    def _load(cls, node: Node) -> Self:
+        if node.get("dependence") == "independent":  # as version 1 saved it
+            return KINDS["IndependentTWCC"]._load(node)
+        return cls._read(node, cls._kinds)
+
+    @classmethod
+    def _read(cls, node: Node, kinds: Sequence[str]) -> Self:
+        fields = cls._load_choices(node, 3, kinds)
+        return cls._new(_xi=node.array("xi", TWCC._count_params(3, fields["dependence"])), **fields)
 
 
 def _check_hub(hub: ArrayLike) -> Any:

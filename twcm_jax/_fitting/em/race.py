@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._core.module import select, take
+from twcm_jax._core.observations import Rows
 from twcm_jax._core.rows import working_set
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.em import components
-from twcm_jax._fitting.em.components import Components, Rows
+from twcm_jax._fitting.em.components import Components, Measured
 from twcm_jax._fitting.engine.step import Step
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._numerics.precision import eps, tiny
@@ -54,10 +55,14 @@ class Race:
     """The EM of one data set. Only the first `used` of the K components take part."""
 
     step: Step
-    rows: Rows
+    data: Measured
     used: Array | int
     max_steps: int
     tolerance: float
+
+    @property
+    def rows(self) -> Rows:
+        return self.data.rows
 
     def enter(self, shares: Array) -> Run:
         """A run that starts from responsibilities of shape (K, n)."""
@@ -67,8 +72,8 @@ class Race:
 
     def resume(self, run: Run) -> Run:
         """A new run from the best iterate of another, which begins its history."""
-        model, columns = run.best.components, self.rows.columns
-        log_density = jax.vmap(lambda part: part._log_density(columns))(model)
+        model, (columns, _, seen) = run.best.components, self.rows
+        log_density = jax.vmap(lambda part: part._log_rows(columns, seen))(model)
         parts = Components(model, log_density, run.parts.status)
         shares, _ = self._expect(run.best.log_weights, log_density)
         new = self._run(parts, shares, run.best, run.best_value)
@@ -120,7 +125,7 @@ class Race:
         search = last | (old.steps == jnp.array(_SEARCHES)).any()
         parts = components.update(
             self.step,
-            self.rows,
+            self.data,
             self._filled(target),
             old.parts,
             search,

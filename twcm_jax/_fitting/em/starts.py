@@ -1,12 +1,11 @@
 """Well-spread starts for EM: random partitions of the rows, from k-means++ seeds."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twcm_jax._fitting.engine.step import Families
+from twcm_jax._core.observations import Rows, normalised
+from twcm_jax._fitting.engine.estimator import Families
 from twcm_jax._marginals.linear import mean_and_deviation
 from twcm_jax._numerics.circle import unit
 from twcm_jax._numerics.precision import tiny
@@ -18,18 +17,17 @@ _BLUR = 0.02
 def partitions(
     key: Array,
     families: Families,
-    columns: Sequence[Array],
-    weights: Array,
+    rows: Rows,
     num_components: int,
     num_starts: int,
     used: Array | None = None,
 ) -> Array:
-    """Responsibilities of shape (starts, K, n), for valid rows whose weights sum to 1.
+    """Responsibilities of shape (starts, K, n).
 
     They do not depend on the columns' units, on rows of weight 0, or on whether a row is repeated
     or weighted. If `used` is given, only that many of the K parts get any rows.
     """
-    points, owners = _embed(families, columns, weights)
+    (columns, weights, _), (points, owners) = rows, _embed(families, rows)
     count = num_components if used is None else used
     slots = jnp.arange(num_components)[:, None]
 
@@ -58,12 +56,17 @@ def partitions(
     return jax.vmap(one)(draws.astype(weights.dtype))
 
 
-def _embed(families: Families, columns: Sequence[Array], weights: Array) -> tuple[Array, list[int]]:
-    """Euclidean coordinates in which every column has variance 1, and the column of each."""
+def _embed(families: Families, rows: Rows) -> tuple[Array, list[int]]:
+    """Euclidean coordinates in which every column has variance 1, and the column of each.
+
+    A cell that was not seen lies at its column's mean.
+    """
     points, owners = [], []
-    for i, (family, x) in enumerate(zip(families, columns, strict=True)):
+    for i, (family, x) in enumerate(zip(families, rows.columns, strict=True)):
+        weights = rows.weights if rows.seen is None else normalised(rows.weights_of(i))
         parts = jnp.stack(unit(x) if family.circular else [x])
         means, deviations = jax.vmap(mean_and_deviation, (0, None))(parts, weights)
-        points.append((parts - means[:, None]) * lax.rsqrt((deviations**2).sum() + tiny(x)))
+        scaled = (parts - means[:, None]) * lax.rsqrt((deviations**2).sum() + tiny(x))
+        points.append(scaled if rows.seen is None else scaled * rows.seen[i][None])
         owners += [i] * len(parts)
     return jnp.concatenate(points), owners

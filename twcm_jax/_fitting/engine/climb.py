@@ -1,62 +1,65 @@
 """Maximum likelihood over all of a model's continuous parameters at once."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
 from twcm_jax._core.module import select, take
-from twcm_jax._core.optimize import Solution, maximize
-from twcm_jax._core.rows import sum_blocks
+from twcm_jax._core.observations import Rows
+from twcm_jax._core.optimize import Solution, first_order, maximize
+from twcm_jax._core.rows import working_set
 from twcm_jax._core.status import Status
+from twcm_jax._marginals.marginal import Marginal
+from twcm_jax._models.twcm import TWCM
 
 
-def information(
-    log_density: Callable[..., Array], free: Array, columns: Any, weights: Array
-) -> Array:
-    """The covariance of the scores of `log_density(free, columns)`, as a start for BFGS.
+def information(log_density: Callable[[Array, Rows], Array], free: Array, rows: Rows) -> Array:
+    """The covariance of the scores of `log_density(free, rows)`, as a start for BFGS.
 
     It gives every parameter its own scale, from κ = 10⁶ to waves in millimetres.
     """
 
-    def total(columns: Any, weights: Array) -> Array:
-        scores = jax.jacfwd(log_density)(free, columns)
-        return jnp.matmul(scores.T, weights[:, None] * scores, precision="highest")
+    def total(rows: Rows) -> Array:
+        scores = jax.jacfwd(log_density)(free, rows)
+        return jnp.matmul(scores.T, rows.weights[:, None] * scores, precision="highest")
 
-    matrix = sum_blocks(total, columns, weights)
+    matrix = rows.sum(total, block_width(len(free), len(rows.columns)))
     return matrix + 1e-3 * jnp.diag(jnp.diag(matrix))
 
 
-def _independent_information(model: Any, columns: Sequence[Array], weights: Array) -> Array:
-    """A TWCM's information at independence, where it is 2 for each of the copula's parameters.
-
-    Dependence only adds to it, which BFGS soon learns, and this compiles in half the time.
-    """
-
-    def block(marginal: Any, x: Array) -> Array:
-        def log_density(free: Array, x: Array) -> Array:
-            return marginal._with_free(free)._log_prob(x)
-
-        return information(log_density, marginal._to_free(), x, weights)
-
-    named = zip(model.marginals, columns, strict=True)
-    blocks = [block(marginal, x) for marginal, x in named if marginal._to_free().size]
-    return block_diag(*blocks, 2 * jnp.eye(model.copula.num_params, dtype=weights.dtype))
+def block_width(num_params: int, size: int) -> int | None:
+    """How many rows to take at once where each has a derivative in every parameter."""
+    return None if size <= 3 else max(64, 8 * working_set() // (num_params * size))
 
 
-def climb_all(starts: Solution, columns: Sequence[Array], weights: Array) -> Solution:
+def _separate_information(model: TWCM, rows: Rows) -> Array | None:
+    """Each part's own information, if the copula knows its own. It compiles in half the time."""
+    if (own := model.copula._curvature()) is None:
+        return None
+
+    def block(i: int, marginal: Marginal) -> Array:
+        def log_density(free: Array, rows: Rows) -> Array:
+            return marginal._with_free(free)._log_prob(rows.columns[0])
+
+        column = Rows([rows.columns[i]], rows.weights_of(i))
+        return information(log_density, marginal._to_free(), column)
+
+    return block_diag(
+        *(block(i, m) for i, m in enumerate(model.marginals) if m._to_free().size), own
+    )
+
+
+def climb_all(starts: Solution, rows: Rows) -> Solution:
     """The best of the climbs from TWCMs, along a leading axis, that share their marginals."""
     starts = take(starts, jnp.argsort(-starts.value))
     first = take(starts, 0)
-    plain = isinstance(first.point.copula, TWCC)
-    curvature = _independent_information(first.point, columns, weights) if plain else None
+    curvature = _separate_information(first.point, rows)
 
     def follow(leader: Solution, start: Solution) -> tuple[Solution, None]:
-        found = climb(start, columns, weights, curvature=curvature, rival=leader.value)
+        found = climb(start, rows, curvature=curvature, rival=leader.value)
         return select(found.value > leader.value, found, leader), None
 
     return lax.scan(follow, first._replace(value=jnp.full_like(first.value, -jnp.inf)), starts)[0]
@@ -64,33 +67,31 @@ def climb_all(starts: Solution, columns: Sequence[Array], weights: Array) -> Sol
 
 def climb(
     start: Solution,
-    columns: Sequence[Array],
-    weights: Array,
+    rows: Rows,
     max_steps: int = 500,
     *,
     curvature: Array | None = None,
     rival: Array | None = None,
 ) -> Solution:
-    """Improve a model by BFGS, for weights that sum to 1. The result is never worse than `start`.
+    """Improve a model by BFGS. The result is never worse than `start`.
 
-    The model needs `_to_free`, `_with_free`, `_escaped` and `_log_density(columns)`.
+    The model needs `_to_free`, `_with_free`, `_escaped` and `_log_rows`.
     """
     model = start.point
     first = model._to_free()
     if not first.size:
         return start
 
-    def log_density(free: Array, columns: Any) -> Array:
-        return model._with_free(free)._log_density(columns)
+    def log_density(free: Array, rows: Rows) -> Array:
+        return model._with_free(free)._log_rows(rows.columns, rows.seen)
 
     def evaluate(free: Array) -> tuple[Array, Array]:
-        def total(columns: Any, weights: Array) -> tuple[Array, Array]:
-            return jax.value_and_grad(lambda v: (weights * log_density(v, columns)).sum())(free)
-
-        return sum_blocks(total, columns, weights)
+        return rows.sum(
+            lambda r: first_order(lambda v: (r.weights * log_density(v, r)).sum(), free)
+        )
 
     if curvature is None:
-        curvature = information(log_density, first, columns, weights)
+        curvature = information(log_density, first, rows)
     found = maximize(
         evaluate,
         first,

@@ -4,7 +4,7 @@ import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,39 +15,21 @@ from twcm_jax._core.arrays import is_concrete
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.batch import map_batch
-from twcm_jax._fitting.engine.inputs import Inputs
+from twcm_jax._fitting.engine.estimator import Estimator
+from twcm_jax._fitting.engine.inputs import Inputs, require_angles
 from twcm_jax._fitting.engine.result import FitResult
-from twcm_jax._marginals.marginal import Marginal
-
-
-class Estimator(Protocol):
-    """A hashable description of a fit, such as a frozen dataclass."""
-
-    @property
-    def families(self) -> tuple[type[Marginal], ...]: ...
-
-    @property
-    def method(self) -> str: ...
-
-    @property
-    def num_params(self) -> int: ...
-
-    def __call__(self, columns: Any, weights: Array, /, *shared: Any) -> Any:
-        """Fit valid rows whose weights sum to 1. Gives the model, its mean log-likelihood and a
-        status, and may add the history of that mean.
-        """
 
 
 @dataclass(frozen=True)
 class FitOne:
     """Screen and fit one data set. Also gives the size of its largest angle."""
 
-    estimator: Any
+    estimator: Estimator
 
     def __call__(self, data: Array, weights: Array, *shared: Any) -> tuple[FitResult, Array]:
         estimator = self.estimator
-        clean = screening.screen(estimator.families, estimator.num_params, data, weights)
-        model, value, status, *history = estimator(clean.columns, clean.weights, *shared)
+        clean = screening.screen(estimator, data, weights)
+        model, value, status, *history = estimator(clean.rows, *shared)
         broken = (status == Status.CONVERGED) & ~jnp.isfinite(value)
         status = jnp.where(broken, int(Status.NOT_FINITE), status)
         model, value, history = jax.tree.map(
@@ -66,28 +48,26 @@ class FitOne:
         return result, clean.largest_angle
 
 
-def run(estimator: Any, inputs: Inputs, *shared: Array, copies: int = 1) -> FitResult:
-    """Fit every data set of `inputs` with an `Estimator`.
-
-    Args:
-        shared: arrays, such as a key, that each data set's fit receives whole.
-        copies: how many times over the estimator holds the rows, as with starts run together.
-    """
-    data, weights, names, shape = inputs
-    rows = data.shape[-2]
-    screening.require_rows(rows, estimator.num_params)
+def run(
+    estimator: Estimator, inputs: Inputs, *shared: Any, wording: screening.Wording = screening.TABLE
+) -> FitResult:
+    """Fit every data set of `inputs`. Each fit receives all of `shared`, such as a key."""
+    require_angles(inputs, estimator.families)
+    data, weights, names, shape, _ = inputs
+    rows, families, num_params = data.shape[-2], estimator.families, estimator.num_params
+    screening.require_rows(rows, num_params, wording)
     alone = not shape and is_concrete(data, weights)
 
     def explain() -> None:
         host = np.asarray(data), np.asarray(weights)
-        screening.explain(estimator.families, estimator.num_params, *host, names)
+        screening.explain(families, num_params, *host, names, estimator.missing, wording)
 
     # Small data are checked at once, before anything is compiled; large data where they lie.
     if alone and rows <= 2**18:
         explain()
     ranks = (2, 1, *(array.ndim for array in shared))
     result, largest = map_batch(
-        FitOne(estimator), (data, weights, *shared), ranks, shape, rows * copies
+        FitOne(estimator), (data, weights, *shared), ranks, shape, rows * estimator.copies
     )
     if is_concrete(result):
         if alone and int(result.status) >= Status.CONSTANT_COLUMN:

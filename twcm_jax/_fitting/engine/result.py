@@ -12,6 +12,7 @@ from twcm_jax._core.arrays import is_concrete
 from twcm_jax._core.module import Module
 from twcm_jax._core.status import REASONS, Status
 from twcm_jax._core.text import table
+from twcm_jax._fitting.engine.estimator import Estimator
 from twcm_jax._marginals.marginal import is_nonparametric
 
 
@@ -38,7 +39,7 @@ class FitResult(Module):
     status: Array
     history: Array | None
     columns: tuple[str, ...] | None
-    _estimator: Any
+    _estimator: Estimator
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("a FitResult comes from a fit, such as twcm_jax.fit")

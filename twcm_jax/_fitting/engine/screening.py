@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array
 
 from twcm_jax._core.arrays import finite
+from twcm_jax._core.observations import Rows
 from twcm_jax._core.status import Status
+from twcm_jax._fitting.engine.estimator import Estimator
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._numerics.circle import PI, TAU
 from twcm_jax._numerics.precision import eps
 
 
 class Screened(NamedTuple):
-    columns: tuple[Array, ...]  # rows without weight hold each column's largest value
-    weights: Array  # they sum to 1
+    rows: Rows  # a cell that does not count holds its column's largest value
     total: Array  # the sum of the weights given
     status: Array
     largest_angle: Array
@@ -40,13 +41,16 @@ def varies(family: type[Marginal], x: Any, first: Any) -> Any:
     return ~(abs(turns - turns.round()) <= eps(x) * abs(turns))
 
 
-def screen(
-    families: Sequence[type[Marginal]], num_params: int, data: Array, weights: Array
-) -> Screened:
+def screen(estimator: Estimator, data: Array, weights: Array) -> Screened:
     """Prepare one data set of shape (n, d) for a fit, and find its worst fault."""
+    families, num_params, seen = estimator.families, estimator.num_params, None
+    if estimator.missing:
+        seen = ~jnp.isnan(data.T)
+        weights = jnp.where(seen.any(0) | _bad_weights(weights), weights, 0)
     live = weights > 0
-    first = jnp.where(live[None], data.T, -jnp.inf).max(1)
-    columns = jnp.where(live[None], data.T, first[:, None])
+    counts = live[None] if seen is None else live[None] & seen
+    first = jnp.where(counts, data.T, -jnp.inf).max(1)
+    columns = jnp.where(counts, data.T, first[:, None])
     named = list(zip(families, columns, first, strict=True))
     faults = {
         Status.OUTSIDE_SUPPORT: reduce(or_, (outside_support(family, x) for family, x, _ in named)),
@@ -65,7 +69,11 @@ def screen(
         jnp.where(tops[2:].min() == 0, int(Status.CONSTANT_COLUMN), 0),
     )
     status = jnp.maximum(status, tops[0]).astype(jnp.int32)
-    return Screened(tuple(columns), weights / total, total, status, tops[1])
+    if seen is not None:
+        empty = ~counts.any(1).all() & (count > 0) & (status < Status.BAD_WEIGHTS)
+        status = jnp.where(empty, int(Status.EMPTY_COLUMN), status)
+    rows = Rows(tuple(columns), weights / total, None if seen is None else tuple(seen))
+    return Screened(rows, total, status, tops[1])
 
 
 def looks_like_degrees(largest_angle: Any) -> Any:
@@ -73,11 +81,24 @@ def looks_like_degrees(largest_angle: Any) -> Any:
     return (largest_angle > 6 * PI) & (largest_angle <= 720)
 
 
-def require_rows(rows: int, num_params: int) -> None:
+class Wording(NamedTuple):
+    """How a message speaks of rows, which differs between a table and a series."""
+
+    counted: str = "rows with weight"
+    not_finite: str = "NaN or infinite"
+    remedy: str = "drop those rows, or give them weight 0"
+
+
+TABLE = Wording()
+# Dropping a row of a series would shift the time of every later one.
+SERIES = Wording("rows that are not missing", "infinite", "mark them missing with NaN")
+
+
+def require_rows(rows: int, num_params: int, wording: Wording = TABLE) -> None:
     if rows <= num_params:
         raise ValueError(
-            f"too few rows: {num_params} parameters need at least {num_params + 1} rows with "
-            f"weight, but there are {rows}"
+            f"too few rows: {num_params} parameters need at least {num_params + 1} "
+            f"{wording.counted}, but there are {rows}"
         )
 
 
@@ -87,29 +108,36 @@ def explain(
     data: np.ndarray,
     weights: np.ndarray,
     names: Sequence[str] | None,
+    missing: bool = False,
+    wording: Wording = TABLE,
 ) -> None:
     """Raise for the fault that `screen` would report, and say where it is."""
     if (bad := _bad_weights(weights)).any():
         raise ValueError(f"weights must be finite and not negative; see {_rows(bad, weights)}")
-    live = weights > 0
-    require_rows(int(live.sum()), num_params)
-    labels = [
-        f"column {i}" if names is None else f"column {names[i]!r}" for i in range(len(families))
-    ]
-    for label, x in zip(labels, data.T, strict=True):
+    counts = (weights > 0)[None] & ~(np.isnan(data.T) & missing)
+    labels = [f"column {i if names is None else repr(names[i])}" for i in range(len(families))]
+    columns = list(zip(labels, families, data.T, counts, strict=True))
+    for label, _, _, live in columns:
+        if not live.any() and (weights > 0).any():
+            raise ValueError(f"{label} has no observed value; leave that column out")
+    require_rows(int(counts.any(0).sum()), num_params, wording)
+    for label, _, x, live in columns:
         if (bad := live & ~finite(x)).any():
-            raise ValueError(
-                f"{label} holds NaN or infinite values in {_rows(bad, x)}; drop those rows, or "
-                "give them weight 0"
+            what = "infinite" if missing else wording.not_finite
+            option = ', or pass missing="integrate"' * bool(
+                np.isnan(x[bad]).any() and len(labels) > 1
             )
-    for label, family, x in zip(labels, families, data.T, strict=True):
+            raise ValueError(
+                f"{label} holds {what} values in {_rows(bad, x)}; {wording.remedy}{option}"
+            )
+    for label, family, x, live in columns:
         if (bad := live & outside_support(family, x)).any():
             raise ValueError(
                 f"{label} is outside the support ({family.support[0]:g}, {family.support[1]:g}) of "
-                f"the {family.name} family in {_rows(bad, x)}; drop those rows, give them "
-                "weight 0, or choose another family"
+                f"the {family.name} family in {_rows(bad, x)}; {wording.remedy}, or choose another "
+                "family"
             )
-    for label, family, x in zip(labels, families, data.T, strict=True):
+    for label, family, x, live in columns:
         if not varies(family, x[live], x[live.argmax()]).any():
             raise ValueError(f"{label} is constant: every value is {x[live.argmax()]:g}")
 

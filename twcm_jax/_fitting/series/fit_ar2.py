@@ -11,13 +11,14 @@ from jax import Array, lax
 from twcm_jax._copulas.wrapped_cauchy.hub import to_hub_order
 from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
 from twcm_jax._core.arrays import ArrayLike, is_concrete, require_choice
+from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution, best, maximize
 from twcm_jax._core.rows import sum_blocks, weighted_sums
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.engine import climb
-from twcm_jax._fitting.engine.inputs import require_angles
+from twcm_jax._fitting.engine.estimator import Estimator, Families
 from twcm_jax._fitting.engine.result import FitResult
-from twcm_jax._fitting.engine.step import Families, count_params, parse_families
+from twcm_jax._fitting.engine.step import count_params, parse_families
 from twcm_jax._fitting.series.gaps import prepare_series, run_series
 from twcm_jax._models.series.ar2 import AR2, History
 from twcm_jax._numerics import poisson
@@ -28,7 +29,7 @@ _FEWEST_RUNS = 3
 
 
 @dataclass(frozen=True)
-class _AR2Fit:
+class _AR2Fit(Estimator):
     families: Families
     method: str
 
@@ -36,8 +37,9 @@ class _AR2Fit:
     def num_params(self) -> int:
         return count_params(self.families) + 2
 
-    def __call__(self, columns: Sequence[Array], weights: Array, starts: Array) -> Solution:
-        (x,), history = columns, History.of(weights > 0, starts)
+    def __call__(self, steps: Rows, starts: Array) -> Solution:
+        (x,), weights, _ = steps
+        history = History.of(weights > 0, starts)
         marginal, status = self.families[0]._estimate(x, weights)
         margin = marginal._mean_log_prob(x, weights)
         rows = history.rows(marginal._to_copula(x))
@@ -47,7 +49,11 @@ class _AR2Fit:
             start = AR2._new(copula=_from_moments(hub, rows[:3], runs), marginal=marginal)
             model, gain, outcome = _climb_copula(start, rows, weights)
             found = Solution(model, margin + gain, jnp.maximum(outcome, status))
-            return found if self.method == "ifm" else climb.climb(found, history.rows(x), weights)
+            return (
+                found
+                if self.method == "ifm"
+                else climb.climb(found, Rows(history.rows(x), weights))
+            )
 
         model, value, outcome = best(lax.map(from_hub, jnp.zeros_like(x[0]) + jnp.arange(3)))
         few = (runs > 0).sum() < _FEWEST_RUNS
@@ -59,8 +65,8 @@ def _from_moments(hub: Array, u: Sequence[Array], weights: Array) -> TWCC:
     h, j, k = to_hub_order(hub, u)
     sums = weighted_sums(lambda d: [unit(a).x for a in d], (j - h, k - h), weights)
     xi = poisson.from_disk(Point(sums / weights.sum(), 0), 0.999).x
-    signs = jnp.ones_like(hub, shape=(3,))
-    return TWCC._new(_hub=hub, _signs=signs, _xi=xi, dependence="standard")
+    blank = TWCC._blank(3, "standard", xi[0])
+    return blank._with_choices(hub, blank.signs)._replace(_xi=xi)
 
 
 def _climb_copula(model: AR2, rows: Sequence[Array], weights: Array) -> Solution:
@@ -99,8 +105,7 @@ def fit_ar2(series: ArrayLike, marginal: Any, *, method: str = "ifm") -> FitResu
     """
     require_choice(method, ("ifm", "joint"), "method")
     estimator = _AR2Fit(parse_families(marginal, 1), method)
-    require_angles(series, estimator.families)
-    result = run_series(estimator, *prepare_series(series, ()))
+    result = run_series(estimator, *prepare_series(series, 0))._replace(columns=None)
     if not result.batch_shape and is_concrete(result) and result.status == Status.TOO_FEW_ROWS:
         raise ValueError(
             f"too many gaps: an AR(2) needs at least {_FEWEST_RUNS} runs of three values in a row"

@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twcm_jax._copulas.copula import Copula
 from twcm_jax._core.arrays import ArrayLike
-from twcm_jax._core.checks import require_count, require_key, require_tolerance
+from twcm_jax._core.checks import parse_missing, require_key
 from twcm_jax._core.module import take
-from twcm_jax._fitting.em import components, starts
-from twcm_jax._fitting.em import race as em
-from twcm_jax._fitting.engine.inputs import require_angles
+from twcm_jax._core.observations import Rows
+from twcm_jax._fitting.em import race, starts
+from twcm_jax._fitting.em.fit_mixture import EM
 from twcm_jax._fitting.engine.result import FitResult
-from twcm_jax._fitting.engine.step import Families, Step
+from twcm_jax._fitting.engine.step import Marginals, Step
 from twcm_jax._fitting.series.gaps import prepare_series, run_series
 from twcm_jax._models.series.chain import Chain
 from twcm_jax._models.series.hmm import HMM
 from twcm_jax._models.series.sequences import last_steps, latest
+from twcm_jax._models.twcm import Origin
 from twcm_jax._numerics.precision import eps
 
 # The starts of a long series race on this many stretches of it, each of this many steps.
@@ -27,7 +29,7 @@ _PILOT = (256, 128)
 
 
 @dataclass(frozen=True)
-class _Race(em.Race):
+class _Race(race.Race):
     """Here a run's `log_weights` (K + 1, K) are the first state's law above the transitions. Its
     `shares` (K, n + K + 1) end with their expected counts, transposed, so momentum moves both.
     """
@@ -43,7 +45,8 @@ class _Race(em.Race):
         return jnp.hstack([shares, jnp.matmul(shares, before.T, precision="highest")])
 
     def from_model(self, found: Any) -> Array:
-        log_density = jax.vmap(lambda f: f._log_density(self.rows.columns))(found.components)
+        columns, _, seen = self.rows
+        log_density = jax.vmap(lambda f: f._log_rows(columns, seen))(found.components)
         return self._expect(found.log_weights, log_density)[0]
 
     def _counted(self) -> tuple[Array, Array]:
@@ -85,39 +88,20 @@ def _shares_above(counts: Array, floor: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _HiddenMarkovEM:
-    step: Step
-    num_states: int
-    num_starts: int
-    max_steps: int
-    tolerance: float
-
-    @property
-    def families(self) -> Families:
-        return self.step.families
-
-    @property
-    def method(self) -> str:
-        return self.step.method
-
+class _HiddenMarkovEM(EM):
     @property
     def num_params(self) -> int:
-        return self.num_states * (self.step.num_params + self.num_states) - 1
+        return self.num_components * (self.step.num_params + self.num_components) - 1
 
-    def __call__(
-        self, columns: Sequence[Array], weights: Array, firsts: Array, key: Array
-    ) -> tuple[HMM, Array, Array, Array]:
-        race = self._race(columns, weights, firsts)
-        if len(weights) > 2 * _PILOT[0] * _PILOT[1]:
-            pilot = em.winner(self._open(self._race(*_excerpt(columns, weights, firsts)), key))
-            runs = race.finish(take(race.enter(race.from_model(pilot.best)), None))
+    def __call__(self, rows: Rows, firsts: Array, key: Array) -> tuple[HMM, Array, Array, Array]:
+        contest = self._race(rows, firsts)
+        if len(firsts) > 2 * _PILOT[0] * _PILOT[1]:
+            pilot = race.winner(self._open(self._race(*_excerpt(rows, firsts)), key))
+            runs = contest.finish(take(contest.enter(contest.from_model(pilot.best)), None))
         else:
-            runs = self._open(race, key)
-        if self.method == "joint":
-            race = replace(race, step=self.step)
-            runs = race.finish(lax.map(race.resume, runs))
-        won = em.winner(runs)
-        order = jnp.argsort(-(race._filled(won.shares) * weights[None]).sum(1))
+            runs = self._open(contest, key)
+        won = self._conclude(contest, runs)
+        order = jnp.argsort(-(contest._filled(won.shares) * rows.weights[None]).sum(1))
         logs = won.best.log_weights[:, order]
         model = HMM._new(
             _log_initial=logs[0],
@@ -126,43 +110,48 @@ class _HiddenMarkovEM:
         )
         return model, won.best_value, won.status, won.history
 
-    def _race(self, columns: Sequence[Array], weights: Array, firsts: Array) -> _Race:
-        rows = components.measure(self.families, columns, weights)
-        if self.num_states == 1:  # which cannot leave values to another, and needs no guard
-            rows = rows._replace(log_cells=jnp.full_like(rows.log_cells, -jnp.inf))
-        step = replace(self.step, method="ifm")
-        return _Race(step, rows, self.num_states, self.max_steps, self.tolerance, firsts)
+    def _race(self, rows: Rows, firsts: Array) -> _Race:
+        step, count = replace(self.step, method="ifm"), self.num_components
+        return _Race(
+            step, self._measure(rows, count), count, self.max_steps, self.tolerance, firsts
+        )
 
-    def _open(self, race: _Race, key: Array) -> em.Run:
+    def _open(self, contest: _Race, key: Array) -> race.Run:
         """Race from well-spread starts."""
-        rows, size = race.rows, self.num_states
+        size = self.num_components
         count = self.num_starts if size > 1 else 1
-        shares = starts.partitions(key, self.families, rows.columns, rows.weights, size, count)
-        return race.finish(lax.map(lambda part: race.enter(race.from_partition(part)), shares))
+        shares = starts.partitions(key, self.families, contest.rows, size, count)
+        return contest.finish(
+            lax.map(lambda part: contest.enter(contest.from_partition(part)), shares)
+        )
 
 
-def _excerpt(columns: Sequence[Array], weights: Array, firsts: Array) -> tuple[Any, Array, Array]:
+def _excerpt(rows: Rows, firsts: Array) -> tuple[Rows, Array]:
     """Short sequences, spread evenly over the steps that were seen."""
+    weights = rows.weights
     count, length = _PILOT
     seen = jnp.cumsum(weights > 0)
     begins = jnp.searchsorted(seen, 1 + (jnp.arange(count) / count * seen[-1]).astype(seen.dtype))
     index = (jnp.minimum(begins, len(weights) - length)[:, None] + jnp.arange(length)[None]).ravel()
     cuts = firsts[index] | (jnp.arange(count * length) % length == 0)
-    return tuple(x[index] for x in columns), weights[index] / weights[index].sum(), cuts
+    return take(rows, index)._replace(weights=weights[index] / weights[index].sum()), cuts
 
 
 def fit_hmm(
     key: Array,
     data: ArrayLike,
-    marginals: Any,
+    marginals: Marginals,
     num_states: int,
     *,
     method: str = "ifm",
     dependence: str = "standard",
-    origin: Any = "mean",
+    origin: Origin = "mean",
     num_starts: int = 10,
     max_steps: int = 500,
     tolerance: float = 1e-7,
+    copula: str | type[Copula] = "wrapped_cauchy",
+    fold: bool | str | Sequence[bool] = False,
+    missing: str = "raise",
 ) -> FitResult:
     """Fit an `HMM` with TWCM emissions by EM. It works inside `jit` and `vmap`.
 
@@ -171,24 +160,21 @@ def fit_hmm(
 
     Args:
         key: a JAX random key, for the starts. Every data set of a batch uses the same one.
-        data: shape (..., length, 3), at equal steps of time. A row that holds NaN is missing.
+        data: shape (..., length, d), at equal steps of time. A row that holds NaN is missing.
             Leading axes are independent fits. A list of sequences of any lengths, or a `Dataset`
             with groups, shares one model.
-        marginals, dependence, origin: as in `fit`. Each state has its own hub.
+        marginals, dependence, origin, copula, fold: as in `fit`. Each state has its own hub.
+        missing: "integrate" uses the other cells of a row that holds NaN.
         method, num_starts, max_steps, tolerance: as in `fit_mixture`, and so are the result's
             `history` and the guard against collapse.
 
     Raises:
         ValueError: as `fit` does.
     """
-    step = Step.parse(marginals, dependence, origin, method)
-    require_angles(data, step.families)
-    estimator = _HiddenMarkovEM(
-        step,
-        require_count(num_states, "num_states"),
-        require_count(num_starts, "num_starts"),
-        require_count(max_steps, "max_steps"),
-        require_tolerance(tolerance),
-    )
-    copies = estimator.num_states * estimator.num_starts
-    return run_series(estimator, *prepare_series(data, (3,)), require_key(key), copies=copies)
+    inputs, firsts = prepare_series(data, 1, parse_missing(missing))
+    step = Step.parse(
+        marginals, inputs.size, copula, dependence,
+        fold=fold, origin=origin, method=method, missing=missing,
+    )  # fmt: skip
+    options = num_states, "num_states", num_starts, max_steps, tolerance
+    return run_series(_HiddenMarkovEM.parse(step, *options), inputs, firsts, require_key(key))

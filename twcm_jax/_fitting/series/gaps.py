@@ -1,6 +1,5 @@
 """From a user's series to a `FitResult`: gaps become weights, and a list becomes one data set."""
 
-import re
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,20 +7,26 @@ import numpy as np
 from jax import Array, lax
 
 from twcm_jax._core import arrays
-from twcm_jax._core.arrays import Shape
 from twcm_jax._fitting.engine.driver import run
-from twcm_jax._fitting.engine.inputs import Inputs, prepare
+from twcm_jax._fitting.engine.estimator import Estimator
+from twcm_jax._fitting.engine.inputs import Inputs, known_angles, prepare
 from twcm_jax._fitting.engine.result import FitResult
+from twcm_jax._fitting.engine.screening import SERIES
 from twcm_jax._models.series import sequences
 
 
-def prepare_series(data: Any, event_shape: Shape) -> tuple[Inputs, np.ndarray]:
-    """The steps as rows, of weight 0 where they hold NaN, and which of them begin a sequence."""
-    lengths, table = None, data
-    if (parts := sequences.as_sequences(data, len(event_shape))) is not None:
+def prepare_series(data: Any, event_rank: int, by_cell: bool = False) -> tuple[Inputs, np.ndarray]:
+    """The steps as rows, and which of them begin a sequence.
+
+    A row that holds any NaN has weight 0; or if `by_cell`, one that holds nothing else.
+    """
+    lengths, table, circular = None, data, known_angles(data)
+    if (parts := sequences.as_sequences(data, event_rank)) is not None:
         table = data if hasattr(data, "columns") else parts[0]
+        event_shape = np.shape(parts[0])[-1:] if event_rank else ()
         data, lengths = sequences.join(parts, event_shape, float)
-    if not event_shape:
+    names = tuple(map(str, table.columns)) if hasattr(table, "columns") else None
+    if not event_rank:
         data = sequences.lone_column(data, 0)
         data = arrays.cast(arrays.as_numbers(data, "series"), arrays.float_dtype(data))
         if data.ndim == 0 or data.shape[-1] == 1:
@@ -29,25 +34,18 @@ def prepare_series(data: Any, event_shape: Shape) -> tuple[Inputs, np.ndarray]:
                 f"series must have shape (..., length), with time along the last axis, but has "
                 f"shape {data.shape}"
             )
-        data, table = data[..., None], None
-    inputs = prepare(data, None, *(event_shape or (1,)))
-    seen = ~(jnp if isinstance(inputs.data, Array) else np).isnan(inputs.data).any(-1)
-    names = tuple(map(str, table.columns)) if hasattr(table, "columns") else None
-    inputs = inputs._replace(weights=seen.astype(inputs.data.dtype), names=names)
+        data = data[..., None]
+    inputs = prepare(data, None, None if event_rank else 1)._replace(names=names, circular=circular)
+    absent = (jnp if isinstance(inputs.data, Array) else np).isnan(inputs.data)
+    seen = ~(absent.all(-1) if by_cell else absent.any(-1))
+    inputs = inputs._replace(weights=seen.astype(inputs.data.dtype))
     return inputs, sequences.first_steps(lengths or [seen.shape[-1]])
 
 
-def run_series(estimator: Any, inputs: Inputs, *shared: Any, copies: int = 1) -> FitResult:
-    """`run`, whose advice to drop a bad row would here shift the time of every later one."""
+def run_series(estimator: Estimator, inputs: Inputs, *shared: Any) -> FitResult:
     if not arrays.is_concrete(inputs.data):
         # Inside a user's `jit` these are constants, which XLA would spend seconds folding.
         shared = tuple(
             lax.optimization_barrier(a) if isinstance(a, np.ndarray) else a for a in shared
         )
-    try:
-        return run(estimator, inputs, *shared, copies=copies)
-    except ValueError as error:
-        message = re.sub("drop those rows.*weight 0", "mark them missing with NaN", str(error))
-        message = message.replace("NaN or infinite", "infinite")
-        error.args = (message.replace("rows with weight", "rows that are not missing"),)
-        raise
+    return run(estimator, inputs, *shared, wording=SERIES)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from twcm_jax._core.arrays import is_concrete
+from twcm_jax._core.saving import Node
 from twcm_jax._io.atomic import atomic_write
 from twcm_jax._io.saved import model_schema
-from twcm_jax._io.saved.model_node import Node
 from twcm_jax._io.source import read_bytes
 
 FORMAT = "twcm_jax model"
-VERSION = 1
+VERSION = 2
 
 
 def save(
@@ -81,9 +81,9 @@ def load_with_metadata(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any
 
 
 def _decode(document: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    top = Node(document, "file", (), False)
+    top = Node(document, "file", (), False, model_schema.decode)
     batch = top.integers("batch_shape")
-    model = model_schema.decode(Node(top.get("model"), "model", batch, bool(batch)))
+    model = top.decode(Node(top.get("model"), "model", batch, bool(batch), top.decode), object)
     return model, top.get("metadata", dict)
 
 

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twcm_jax._copulas.wrapped_cauchy.kernel import Kernel
 from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import require_count, require_level
 from twcm_jax._core.module import select
 from twcm_jax._core.prediction import Prediction, predict
-from twcm_jax._core.univariate import Kernel
+from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models.series import lags
 from twcm_jax._models.series.process import Process
@@ -47,6 +48,7 @@ class History(NamedTuple):
         return x, x[self.last], x[self.last - 1], self.steps, self.known
 
 
+@saved_as("AR2")
 class AR2(Process):
     """A series in which xₜ follows a TWCM's law of x₁ given (x₂, x₃) = (xₜ₋₁, xₜ₋₂).
 
@@ -156,11 +158,11 @@ class AR2(Process):
 
     def _log_ratio(self, u: Array, last: Array, before: Array, steps: Array, known: Array) -> Array:
         complete, lag = known & (steps == 1), before - last
-        direct = self.copula._univariate(0, {1: jnp.zeros_like(lag), 2: lag})
+        direct = self.copula._tilt(0, {1: jnp.zeros_like(lag), 2: lag})
         bridged = Kernel._of(self._ahead(jnp.where(complete, 0, steps), lag, known))
         return select(complete, direct, bridged)._log_ratio(u - last)
 
-    def _log_density(self, rows: Sequence[Array]) -> Array:
+    def _log_rows(self, rows: Sequence[Array], seen: None = None) -> Array:
         """The terms of the likelihood, from `History.rows`."""
         u = self.marginal._to_copula(jnp.stack(rows[:3]))
         return self.marginal._log_prob(rows[0]) + self._log_ratio(u[0], u[1], u[2], *rows[3:])
@@ -176,7 +178,7 @@ class AR2(Process):
         # Each law is inverted from a fixed angle, so draws are continuous in the parameters.
         def step(pair: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], Array]:
             before, last = pair
-            law = self.copula._univariate(0, {1: last, 2: before})
+            law = self.copula._tilt(0, {1: last, 2: before})
             return (last, TAU * law._turns(share)), before
 
         first = TAU * p[0]
@@ -199,6 +201,10 @@ class AR2(Process):
 
     def _on_edge(self) -> Array:
         return self.marginal._on_edge()
+
+    @classmethod
+    def _load(cls, node: Node) -> Self:
+        return cls(node.model("copula"), node.model("marginal"))
 
 
 @partial(jax.jit, static_argnums=2)

@@ -1,10 +1,12 @@
 """A hidden Markov model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from twcm_jax._core import arrays
@@ -12,15 +14,18 @@ from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import log_shares
 from twcm_jax._core.distribution import Distribution, show
 from twcm_jax._core.module import stack_modules
+from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._models.series.chain import Chain
 from twcm_jax._models.series.process import Process
-from twcm_jax._models.series.sequences import fill_gaps
+from twcm_jax._models.series.sequences import as_sequences, fill_gaps
 
 
+@saved_as("HMM")
 class HMM(Process):
     """A hidden state follows a Markov chain, and each step is drawn from its state's distribution.
 
-    A step that holds any NaN is missing: time passes, and nothing is seen.
+    A step that holds any NaN is missing: time passes, and nothing is seen. To use the rest of
+    such a step, pass `observed`: bools like the series, whose other cells are integrated out.
 
     Args:
         initial: shape (..., K), the probabilities of the first state.
@@ -80,20 +85,28 @@ class HMM(Process):
     def transition(self) -> Array:
         return jnp.exp(self._log_transition)
 
-    def state_probabilities(self, series: ArrayLike, *, smooth: bool = True) -> Any:
+    def log_prob(self, series: ArrayLike, observed: ArrayLike | None = None) -> Array:
+        """The log-density of a whole series, or of each in a list, per radian for angles."""
+        return Process.log_prob(*self._masked(series, observed))
+
+    def state_probabilities(
+        self, series: ArrayLike, *, smooth: bool = True, observed: ArrayLike | None = None
+    ) -> Any:
         """The probability of each state at each step, of shape (..., length, K), gaps included.
 
         They are given the whole series, or with `smooth=False` only the steps up to each one. A
         list of sequences gives a list. A series that the model cannot produce gives NaN.
         """
-        return self._per_step(HMM._smoothed if smooth else HMM._filtered, series)
+        model, series = self._masked(series, observed)
+        return model._per_step(HMM._smoothed if smooth else HMM._filtered, series)
 
-    def most_likely_path(self, series: ArrayLike) -> Any:
+    def most_likely_path(self, series: ArrayLike, *, observed: ArrayLike | None = None) -> Any:
         """The most probable sequence of states (Viterbi's), of shape (..., length).
 
         A list of sequences gives a list. A series that the model cannot produce gives -1.
         """
-        return self._per_step(HMM._best_path, series)
+        model, series = self._masked(series, observed)
+        return model._per_step(HMM._best_path, series)
 
     def sample_with_states(
         self, key: Array, sample_shape: int | Sequence[int] = (), *, length: int
@@ -116,6 +129,24 @@ class HMM(Process):
 
     def _circular(self) -> Any:
         return self.emissions._circular()
+
+    def _masked(self, series: Any, observed: Any) -> tuple["HMM", Any]:
+        """A model that integrates out NaN cells, and the series with NaN where nothing was seen."""
+        if observed is None:
+            return self, series
+
+        def blank(x: ArrayLike, mask: ArrayLike) -> Any:
+            x, mask = self.emissions._observed_points(x, mask)
+            return (np if arrays.is_concrete(x, mask) else jnp).where(mask, x, np.nan)
+
+        model = _ByCell._new(**vars(self))
+        if (parts := as_sequences(series, len(self.event_shape))) is None:
+            return model, blank(series, observed)
+        if hasattr(series, "columns"):  # a `Dataset` with groups, whose mask is in its own order
+            return model, replace(series, values=blank(series, observed))
+        if len(observed) != len(parts):
+            raise ValueError(f"observed must have a mask for each of the {len(parts)} sequences")
+        return model, list(map(blank, parts, observed))
 
     def _observe(self, x: Array, starts: Array) -> Chain:
         x, seen = fill_gaps(x)
@@ -170,6 +201,27 @@ class HMM(Process):
 
     def _on_edge(self) -> Array:
         return self.emissions._on_edge().any(-1)
+
+    @classmethod
+    def _load(cls, node: Node) -> Self:
+        initial = node.log_shares("log_initial", None)
+        count = initial.shape[-1]
+        return cls._new(
+            _log_initial=initial,
+            _log_transition=node.log_shares("log_transition", count, count),
+            emissions=node.model("emissions", Distribution, count),
+        )
+
+
+class _ByCell(HMM):
+    """The same model, for a series in which NaN leaves out one cell rather than its whole step."""
+
+    def _observe(self, x: Array, starts: Array) -> Chain:
+        columns, seen = self.emissions._cells(x)
+        logs = jax.vmap(lambda f: f._log_rows(columns, seen))(self.emissions)
+        return Chain.of(
+            self._log_initial, self._log_transition, logs, jnp.ones_like(starts), starts
+        )
 
 
 def _log_shares(value: ArrayLike, event: Shape, dtype: Any, name: str) -> Array:

@@ -17,8 +17,10 @@ def climb_in_ball(
     size: int,
     escaped: Callable[[Array], Array],
     move: Callable[[Array, Array], Array] = jnp.add,
+    curvature: Array | None = None,
 ) -> Solution:
-    """Maximise a mean log-likelihood, given its value, gradient and minus its Hessian.
+    """Maximise a mean log-likelihood, given its value, gradient and minus its Hessian. With a
+    first `curvature`, as in `maximize`, the Hessian is not given.
 
     The last `size` entries are coordinates in `_numerics.ball`. The maximum is often on the ball's
     edge, which lies at infinity there, so a faint ridge holds the search at a finite point. That
@@ -32,9 +34,11 @@ def climb_in_ball(
         return (ridge * free**2).sum() / 2
 
     def penalised(free: Array) -> tuple[Array, ...]:
-        value, gradient, curvature = evaluate(free)
-        return value - penalty(free), gradient - ridge * free, curvature + jnp.diag(ridge)
+        value, gradient, *bend = evaluate(free)
+        return value - penalty(free), gradient - ridge * free, *(b + jnp.diag(ridge) for b in bend)
 
-    found = maximize(penalised, start, move=move, escaped=escaped, max_steps=200)
+    found = maximize(
+        penalised, start, curvature=curvature, move=move, escaped=escaped, max_steps=200
+    )
     status = jnp.where(found.status == Status.BOUNDARY, int(Status.COPULA_BOUNDARY), found.status)
     return Solution(found.point, found.value + penalty(found.point), status)

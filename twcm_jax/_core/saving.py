@@ -1,8 +1,8 @@
-"""One JSON object of a saved model, read field by field with checks."""
+"""What a model needs to load itself: one JSON object of its file, read with checks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,24 @@ from twcm_jax._core.arrays import Shape
 
 # JSON has no words for these.
 _NOT_FINITE = {"nan": np.nan, "inf": np.inf, "-inf": -np.inf}
+
+T = TypeVar("T", bound=type)
+# The classes that load themselves, by their "type" in a file.
+KINDS: dict[str, Any] = {}
+
+
+def saved_as(*names: str) -> Callable[[T], T]:
+    """Give a class a "type" in saved files. Later names are those that older files use.
+
+    The class writes `_load(node)`, and also `_saved()` unless its fields are saved as they are.
+    Released files depend on every name and meaning there.
+    """
+
+    def register(cls: T) -> T:
+        KINDS.update(dict.fromkeys(names, cls))
+        return cls
+
+    return register
 
 
 def to_lists(array: Any) -> Any:
@@ -25,6 +43,7 @@ class Node:
     place: str
     batch: Shape
     may_have_failed: bool  # a batch of fits holds NaN for each one that failed
+    decode: Callable[["Node", Any], Any]  # gives the model in a node, which must be of a given type
 
     def fail(self, key: str, problem: str) -> NoReturn:
         raise ValueError(f"{self.place}.{key} {problem}")
@@ -42,6 +61,23 @@ class Node:
         """The object under `key`, whose batch shape has these further axes."""
         place, batch = f"{self.place}.{key}", self.batch + axes
         return replace(self, fields=self.get(key), place=place, batch=batch)
+
+    def model(self, key: str, expected: Any = object, *axes: int) -> Any:
+        """The model under `key`, whose batch shape has these further axes."""
+        return self.decode(self.child(key, *axes), expected)
+
+    def has(self, key: str) -> bool:
+        return key in self.fields and self.fields[key] is not None
+
+    def choice(self, key: str, choices: Sequence[str]) -> str:
+        if self.get(key, str) not in choices:
+            self.fail(key, f"must be one of {', '.join(choices)}")
+        return self.get(key)
+
+    def count(self, key: str, least: int) -> int:
+        if type(self.get(key)) is not int or not least <= self.get(key) <= 10_000:
+            self.fail(key, f"must be a whole number, at least {least}")
+        return self.get(key)
 
     def items(self, key: str) -> tuple[Self, list[str]]:
         """The list under `key`, as an object with its positions for keys, and those keys."""
@@ -81,3 +117,23 @@ class Node:
                 narrowed = " in float32 (try jax_enable_x64)" * (dtype != self.get("dtype"))
                 self.fail(key, f"must be {rule}{narrowed}")
         return array
+
+    def within(self, key: str, terms: np.ndarray, bound: np.ndarray | float) -> np.ndarray:
+        """A factor that keeps the sum of these sizes below `bound`, as it must be in the file.
+
+        Loading in float32 can round away a small gap.
+        """
+        total, slack = abs(terms).sum(-1, keepdims=True), 16 * np.finfo(terms.dtype).eps
+        narrowed = terms.dtype != self.get("dtype")
+        if (total > bound * (1 + slack) if narrowed else total >= bound).any():
+            self.fail(key, "must lie inside its bound")
+        close = narrowed & (total > bound * (1 - slack))
+        return np.where(close, 1 - 2 * slack, 1).astype(terms.dtype)
+
+    def log_shares(self, key: str, *event: int | None) -> np.ndarray:
+        rule = "logarithms of probabilities that sum to 1"
+        return self.array(key, *event, valid=lambda logs: sums_to_one(np.exp(logs)), rule=rule)
+
+
+def sums_to_one(terms: np.ndarray) -> np.ndarray:
+    return abs(terms.sum(-1, keepdims=True) - 1) < 1e-4

@@ -42,6 +42,12 @@ DOMAINS = {
         jnp.exp,
     ),
     "unit": Domain("at least 0 and below 1", lambda x: (x >= 0) & (x < 1), _logit, _below_one),
+    "signed_unit": Domain(
+        "above -1 and below 1",
+        lambda x: abs(x) < 1,
+        jnp.arctanh,
+        lambda free: jnp.clip(jnp.tanh(free), eps(free) - 1, 1 - eps(free)),
+    ),
     # Both ends are attained, and sin² makes an optimum there an ordinary stationary point. A search
     # that began exactly on an end could never leave it, hence the clip.
     "half": Domain(
