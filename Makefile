@@ -30,9 +30,9 @@ NOTEBOOKS_OUT ?= build/notebooks
 notebooks: $(VENV)/dev.installed
 	$(BIN)/python notebooks/run.py $(NOTEBOOKS_OUT)
 
+# `make bench BENCH_OUT=results.json` also writes every result, with the device and the versions.
 bench: $(VENV)/dev.installed
-	set -e; for name in core growth own_code bootstrap mixture bayes series dimensions; do \
-		$(BIN)/python -m benchmarks.$$name; done
+	$(BIN)/python -m benchmarks $(if $(BENCH_OUT),--output "$(BENCH_OUT)")
 
 studies: $(VENV)/dev.installed
 	set -e; for file in $$(grep -l __main__ studies/*.py); do \

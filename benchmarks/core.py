@@ -13,7 +13,7 @@ from scipy import stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import twcm_jax as tw
-from benchmarks.timing import PROTEIN_MARGINALS, begin, once, protein, report, seconds
+from benchmarks.timing import PROTEIN_MARGINALS, begin, once, protein, record, report, seconds
 
 POINTS = 10**6
 
@@ -84,10 +84,10 @@ def targets(key: jax.Array) -> None:
     report("NumPy: Generator.vonmises, 3 columns of 1e6", numpy)
 
     density = seconds(lambda: model.log_prob(x), 15)
-    faster("log_prob, 1e6 points", density, scipy, "SciPy", 25)
+    faster("log_prob, 1e6 points", density, scipy, "SciPy", 50)
     gradient = seconds(lambda: value_and_gradient(model, x), 15)
     within("value and gradient", gradient, density, "log_prob", 4)
-    faster("sample, 1e6 points", seconds(lambda: model.sample(key, POINTS)), numpy, "NumPy", 2)
+    faster("sample, 1e6 points", seconds(lambda: model.sample(key, POINTS)), numpy, "NumPy", 3)
     ifm = seconds(lambda: tw.fit(sets, "von_mises"))
     faster("IFM, 500 data sets of 2,000", ifm, scipy, "SciPy", 3)
     within("first fit of 2,000 points in a process", first_fit(sets[0]), scipy, "SciPy", 3)
@@ -120,6 +120,8 @@ def others(key: jax.Array) -> None:
         once(fit)
         times = seconds(partial(model.log_prob, x)), seconds(draw, 3), once(fit)
         print(f"{name:<38}" + "".join(f"{t * 1e3 / 0.128:>10.0f}" for t in times), flush=True)
+        for work, time in zip(("log_prob", "sample", "IFM"), times, strict=True):
+            record(f"{work}, {name}, 64 data sets of 2,000", time)
 
 
 if __name__ == "__main__":
