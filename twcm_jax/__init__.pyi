@@ -40,6 +40,7 @@ from ._models.mixture import Mixture as Mixture
 from ._models.mnnts import MNNTS as MNNTS
 from ._models.series.ar2 import AR2 as AR2
 from ._models.series.hmm import HMM as HMM
+from ._models.stereographic import StereographicT as StereographicT
 from ._models.twcm import TWCM as TWCM
 from ._models.twcm import twcm_log_prob as twcm_log_prob
 from ._networks.head import Head as Head

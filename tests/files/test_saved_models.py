@@ -23,6 +23,7 @@ def every_kind():
     smooth = [tw.fit_marginal(x, f"{kind}_nonparametric").model for kind in ("circular", "linear")]
     others = [tw.Uniform(), tw.Cardioid(1.0, 0.5), tw.KatoJones(1.0, 0.5, 0.6, 0.4)]
     others += [tw.Normal(1.0, 2.0), tw.LogNormal(0.1, 0.7), tw.Gamma(2.0, 3.0)]
+    stereographic = tw.StereographicT([1.0, 2.0], [[0.3, 0], [-0.1, 0.2]], 4.5)
     return {
         "twcm": model(origin=("zero", "mean", "mean")),
         "independent": tw.TWCC.from_phi([0.0, 0.0]),
@@ -33,6 +34,8 @@ def every_kind():
         "mwcc": tw.TWCM(tw.MWCC([0.1, 1, -0.2, 0.05, 0.1, 0.02, -0.1, 0.2]), others + smooth),
         "ar2": tw.AR2(plain, tw.WrappedCauchy(1.0, 0.5)),
         "hmm": tw.HMM([1.0, 0.0], [[0.9, 0.1], [0.2, 0.8]], two),
+        "stereographic": stereographic,
+        "projected": stereographic.conditional(0, {1: 0.4}),
         "kernel": plain.conditional(0, {1: 0.4}),
         "bivariate": model().conditional((2, 0), {1: 0.4}),
         "one_of_a_mixture": tw.Mixture([0.3, 0.7], two).conditional(2, {1: 0.4}),

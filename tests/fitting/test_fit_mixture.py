@@ -11,7 +11,7 @@ from shared_data import shared_file
 import twcm_jax as tw
 from twcm_jax._core.checks import require_key
 from twcm_jax._core.observations import Rows
-from twcm_jax._fitting.em import components, starts
+from twcm_jax._fitting.em import cells, starts
 from twcm_jax._fitting.em import race as em
 from twcm_jax._fitting.engine.step import parse_families
 
@@ -184,11 +184,11 @@ def test_cells_are_the_distance_to_the_nearest_other_value():
     angles = np.deg2rad([0.0, 360, 10, 350, 180, -180, 175])
     heights = np.array([0.01, 0.3, 0.3, 0.4, 0.7, 0.1 + 0.6, 2.0])
     families = parse_families(["von_mises", "weibull", "normal"], 3)
-    rows = jax.jit(lambda *x: components.measure(families, Rows(x, x[1])))(angles, heights, heights)
-    cells = np.exp(rows.log_cells)
-    np.testing.assert_allclose(np.rad2deg(cells[0]), [10, 10, 10, 10, 5, 5, 5])
-    np.testing.assert_allclose(cells[1], [0.01, 0.1, 0.1, 0.1, 0.3, 0.3, 1.3])
-    np.testing.assert_allclose(cells[2, 0], 0.29)
+    rows = jax.jit(lambda *x: cells.measure(families, Rows(x, x[1])))(angles, heights, heights)
+    widths = np.exp(rows.log_cells)
+    np.testing.assert_allclose(np.rad2deg(widths[0]), [10, 10, 10, 10, 5, 5, 5])
+    np.testing.assert_allclose(widths[1], [0.01, 0.1, 0.1, 0.1, 0.3, 0.3, 1.3])
+    np.testing.assert_allclose(widths[2, 0], 0.29)
 
 
 def test_the_moments_point_to_the_true_chart():
@@ -204,14 +204,10 @@ def test_starts_are_spread_and_see_across_the_cut():
     labels = np.arange(90) % 3
     x = np.angle(np.exp(1j * (np.pi + labels * TAU / 3 + rng.normal(0, 0.05, (3, 90)))))
     families = parse_families("von_mises", 3)
-    draw = jax.jit(
-        lambda x: starts.partitions(KEY, families, Rows(list(x), jnp.ones(90) / 90), 3, 10)
-    )
-    shares = np.asarray(draw(x))
-    np.testing.assert_allclose(shares.sum(1), 1)
-    for found in shares.argmax(1):
+    draw = jax.jit(lambda x: starts.labels(KEY, families, Rows(list(x), jnp.ones(90) / 90), 3, 10))
+    for found in np.asarray(draw(x)):
         assert len(set(found)) == len(set(zip(found, labels, strict=True))) == 3
-    assert len({tuple(s.argmax(0)) for s in np.asarray(draw(rng.uniform(0, TAU, (3, 90))))}) == 10
+    assert len({tuple(s) for s in np.asarray(draw(rng.uniform(0, TAU, (3, 90))))}) == 10
 
 
 @pytest.mark.parametrize(
@@ -225,6 +221,12 @@ def test_starts_are_spread_and_see_across_the_cut():
         ({"num_starts": 0}, "num_starts must be"),
         ({"max_steps": -1}, "max_steps must be"),
         ({"tolerance": float("nan")}, "tolerance must be"),
+        ({"prior": -1}, "prior must be"),
+        ({"prior": True}, "prior must be"),
+        ({"average": "yes"}, "average must be"),
+        ({"marginals": ["stereographic_t"] * 3}, "pass it alone"),
+        ({"marginals": "stereographic_t", "copula": "gaussian"}, "takes no copula"),
+        ({"marginals": tw.StereographicT, "fold": True}, "takes no fold"),
         ({"method": "em"}, "unknown method"),
         ({"marginals": "weibull"}, "outside the support"),
     ],
@@ -239,5 +241,5 @@ def test_bad_input_is_named(change, message):
 
 def test_tied_zeros_have_a_cell_like_any_other_value():
     x = jax.numpy.array([0, 0, 0, 0.1, 0.1, 0.2, -0.3])
-    rows = components.measure((tw.Normal,) * 3, Rows([x] * 3, np.full(7, 1 / 7)))
+    rows = cells.measure((tw.Normal,) * 3, Rows([x] * 3, np.full(7, 1 / 7)))
     np.testing.assert_allclose(np.exp(rows.log_cells[0]), [0.1] * 6 + [0.3])

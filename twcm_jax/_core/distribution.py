@@ -150,6 +150,10 @@ class Distribution(Module):
         """Whether the parameters lie on an edge that does belong to the family."""
         return jnp.zeros(self.batch_shape, bool)
 
+    def _held(self) -> Array:
+        """Which entries of `_to_free` a fit holds at a limit. The others keep their errors."""
+        return jnp.zeros_like(self._to_free(), bool)
+
     def _describe(self, names: Sequence[str]) -> list[list[str]]:
         """The cells of a table of an unbatched distribution's parameters, given column names."""
         return [[repr(self)]]

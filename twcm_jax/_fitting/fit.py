@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from twcm_jax._copulas.copula import Copula
 from twcm_jax._copulas.wrapped_cauchy.mwcc import MWCC
 from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._fitting.em.estimators import Family, LoneEM, parse_step
 from twcm_jax._fitting.engine.driver import run
 from twcm_jax._fitting.engine.inputs import prepare
 from twcm_jax._fitting.engine.result import FitResult
@@ -14,7 +15,7 @@ from twcm_jax._models.twcm import Origin
 
 def fit(
     data: ArrayLike,
-    marginals: Marginals,
+    marginals: Family,
     method: str = "ifm",
     dependence: str = "standard",
     origin: Origin = "mean",
@@ -29,7 +30,8 @@ def fit(
     Args:
         data: shape (..., n, d) for any d ≥ 2, with angles in radians; or a DataFrame or `Dataset`.
             Leading axes are independent data sets, fitted together.
-        marginals: a family for each column, or one for all, by name or as a class.
+        marginals: a family for each column, or one for all, by name or as a class. In their
+            place, "stereographic_t" fits a `StereographicT`, with `df` held between d and 1000.
         method: "ifm" (inference for margins) fits each marginal and then the copula. "joint" goes
             on from there over all the parameters at once.
         dependence: "standard" (the paper's), "reflected", "rotated" or "independent". The middle
@@ -49,11 +51,11 @@ def fit(
             estimates.
     """
     inputs = prepare(data, weights)
-    step = Step.parse(
+    step = parse_step(
         marginals, inputs.size, copula, dependence,
         fold=fold, origin=origin, method=method, missing=missing,
     )  # fmt: skip
-    return run(step, inputs)
+    return run(step if isinstance(step, Step) else LoneEM(step), inputs)
 
 
 def fit_mwcc(

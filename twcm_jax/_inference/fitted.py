@@ -44,6 +44,11 @@ def check(result: FitResult, data: ArrayLike, weights: ArrayLike | None, level: 
         raise ValueError(
             f"errors are not available for an {kind}: many coefficients give the same density"
         )
+    if result._estimator.smoothed:
+        raise ValueError(
+            "errors are not available for a fit with a prior or averaged starts, such as that of "
+            "fit_density: it estimates a density, and its parameters mean little on their own"
+        )
     if not result._estimator.num_params:
         raise ValueError("this fit has no named parameter to give errors for")
     if not (isinstance(level, Real) and 0 < float(level) < 1):

@@ -56,8 +56,12 @@ def _one(result: FitResult, data: Array, weights: Array, level: Array) -> Uncert
     slopes = jax.jacfwd(lambda free: fit.model._with_free(free)._named(fit.model).values)(free)
     covariance, regular = _covariance(fit, free, staged)
     variance = (jnp.matmul(slopes, covariance, precision="highest") * slopes).sum(1)
-    # One part on an edge upsets the errors of every part that is fitted with it.
-    note = jnp.select([named.on_edge.any(), ~regular], [int(Note.EDGE), int(Note.SINGULAR)])
+    # One part on an edge upsets the errors of every part that is fitted with it, unless
+    # it is a single parameter that can be taken as known.
+    edge = jnp.where(fit.model._held().any(), named.on_edge, named.on_edge.any())
+    note = jnp.select(
+        [edge, jnp.broadcast_to(~regular, edge.shape)], [int(Note.EDGE), int(Note.SINGULAR)]
+    )
     spread = intervals.normal_intervals(named, jnp.sqrt(variance), level)
     return intervals.finish(
         fit, named, spread, note, level, "sandwich" if staged else "information"
@@ -156,6 +160,8 @@ def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
         return -slopes.sum(1), jnp.matmul(scores.T, weights[:, None] * scores, precision="highest")
 
     slope, scatter = fit.rows.sum(block, block_width(len(free), len(fit.rows.columns)))
+    moving = jnp.outer(*[~fit.model._held()] * 2)
+    slope = jnp.where(moving, slope, jnp.eye(len(free), dtype=free.dtype))
     # A unit diagonal frees the test for singularity from the parameters' units.
     scale = jax.lax.rsqrt(jnp.diag(slope))
     scale = jnp.outer(scale, scale)
@@ -167,4 +173,6 @@ def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
         inverse = jnp.linalg.multi_dot([inverse, scatter * scale, inverse.T], precision="highest")
     else:
         smallest = jnp.linalg.eigvalsh(slope)[0]
-    return inverse * scale / fit.total, finite & (smallest > by_precision(free, 1e-4, 1e-7))
+    return inverse * scale * moving / fit.total, finite & (
+        smallest > by_precision(free, 1e-4, 1e-7)
+    )

@@ -17,6 +17,7 @@ from twcm_jax._core.observations import Seen, only_seen
 from twcm_jax._core.parameters import Label, Parameters
 from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._core.univariate import Univariate, short_of_pi
+from twcm_jax._models import tiles
 from twcm_jax._models.transport import follow_weights
 from twcm_jax._numerics.circle import PI, TAU
 from twcm_jax._numerics.precision import eps, tiny
@@ -111,6 +112,13 @@ class Mixture(Joint):
         return self._each(lambda w, f: w + f._log_rows(columns, seen))
 
     def _log_rows(self, columns: Sequence[Array], seen: Seen = None) -> Array:
+        if self.num_components > tiles.FEW:
+            return tiles.log_mixture(
+                lambda f, cells: f._log_rows(*cells),
+                self.log_weights,
+                self.components,
+                (columns, seen),
+            )
         return jax.nn.logsumexp(self._terms(columns, seen), axis=0)
 
     def _responsibilities(self, x: Array, observed: Array | None = None) -> Array:
@@ -119,15 +127,21 @@ class Mixture(Joint):
         return jnp.moveaxis(jax.nn.softmax(self._terms(columns, seen), axis=0), 0, -1)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
+        if tiles.draws_one_each(self.log_weights, self.components):
+            x = tiles.draw(key, self.log_weights, self.components, shape)
+        else:
+            x = self._draw_from_all(key, shape)
+        has_cdfs = isinstance(self, Univariate) or not self._chain_obstacle()
+        return follow_weights(self, x) if has_cdfs else x
+
+    def _draw_from_all(self, key: Array, shape: Shape) -> Array:
         choice_key, key = jax.random.split(key)
         labels = jax.random.categorical(choice_key, self.log_weights, shape=shape)
         chosen = self._each(lambda _, f: f._with_rank(len(shape))._sample(key, shape))
         axes = (0, *range(-len(self.event_shape), 0))
         broken = jnp.broadcast_to(jnp.isnan(self.log_weights).any(-1), shape)
         x = jnp.take_along_axis(chosen, jnp.expand_dims(labels, axes), axis=0)
-        x = jnp.where(jnp.expand_dims(broken, axes), jnp.nan, x)[0]
-        has_cdfs = isinstance(self, Univariate) or not self._chain_obstacle()
-        return follow_weights(self, x) if has_cdfs else x
+        return jnp.where(jnp.expand_dims(broken, axes), jnp.nan, x)[0]
 
     def _chain_obstacle(self) -> str | None:
         return super()._chain_obstacle() if self.event_shape else self._obstacle(0)
@@ -184,9 +198,14 @@ class Mixture(Joint):
     def _on_edge(self) -> Array:
         return self.components._on_edge().any(-1)
 
+    def _held(self) -> Array:
+        each = jax.vmap(lambda component: component._held())(self.components)
+        return jnp.pad(each.ravel(), (self.num_components - 1, 0))
+
     def _named(self, like: Self) -> Parameters:
         def one(weight: Array, component: Distribution, like: Distribution) -> Parameters:
-            own = Parameters.of([Label("weight", "weight")], weight[None], component._on_edge())
+            upset = component._on_edge() & ~component._held().any()
+            own = Parameters.of([Label("weight", "weight")], weight[None], upset)
             return Parameters.join([own] * (self.num_components > 1) + [component._named(like)])
 
         each = jax.vmap(one)(self.weights, self.components, like.components)

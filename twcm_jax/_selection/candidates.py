@@ -49,7 +49,7 @@ def parse_pools(
             f"{len(marginals)}; to give every column the same candidates, pass "
             f"[candidates] * {size}"
         )
-    flags = known if circular is None else _parse_flags(circular, size)
+    flags = known if circular is None else parse_flags(circular, size)
     pools: list[Families] = []
     for_mixtures: list[Families | None] = []
     for i, entry in enumerate(marginals):
@@ -127,7 +127,7 @@ def _resolve(names: Iterable[Any]) -> Families:
     return tuple(dict.fromkeys(map(resolve_family, names)))
 
 
-def _parse_flags(circular: Any, size: int) -> list[bool]:
+def parse_flags(circular: Any, size: int) -> list[bool]:
     flags = np.asarray(circular, object)
     # Whole numbers could be flags or the indices of columns.
     if flags.shape not in ((), (size,)) or not all(

@@ -16,7 +16,7 @@ from twcm_jax._core.arrays import is_concrete, require_choice
 from twcm_jax._core.checks import parse_missing, require_count, require_key
 from twcm_jax._core.parameters import column_names
 from twcm_jax._core.status import REASONS, Status
-from twcm_jax._fitting.em.fit_mixture import MixtureEM
+from twcm_jax._fitting.em.estimators import MixtureEM
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.driver import warn_of_degrees
 from twcm_jax._fitting.engine.estimator import Families

@@ -19,7 +19,7 @@ from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution, best
 from twcm_jax._core.status import Status
-from twcm_jax._fitting.em.fit_mixture import MixtureEM
+from twcm_jax._fitting.em.estimators import MixtureEM
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.batch import map_batch
 from twcm_jax._fitting.engine.driver import FitOne

@@ -3,6 +3,7 @@
 The starts advance in rounds. One that cannot catch the leader at its present pace rests, and wakes
 again if the leader collapses. Each iteration carries momentum, which is applied to the
 responsibilities: they need no care over angles or hubs, and an M-step on any gives a valid model.
+`BlockRace` never holds those, and applies it to the parameters that the M-step proposes.
 """
 
 from dataclasses import dataclass
@@ -12,13 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.module import select, take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.rows import working_set
 from twcm_jax._core.status import Status
-from twcm_jax._fitting.em import components
-from twcm_jax._fitting.em.components import Components, Measured
-from twcm_jax._fitting.engine.step import Step
+from twcm_jax._fitting.em.cells import Measured
+from twcm_jax._fitting.em.components import Components, Refit
+from twcm_jax._fitting.em.prior import WEIGHT_ROWS
+from twcm_jax._fitting.em.summed import Summed
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._numerics.precision import eps, tiny
 
@@ -54,7 +57,7 @@ class Run(NamedTuple):
 class Race:
     """The EM of one data set. Only the first `used` of the K components take part."""
 
-    step: Step
+    step: Refit | Summed
     data: Measured
     used: Array | int
     max_steps: int
@@ -66,7 +69,7 @@ class Race:
 
     def enter(self, shares: Array) -> Run:
         """A run that starts from responsibilities of shape (K, n)."""
-        parts = components.begin(self.step, self.rows, self._filled(shares))
+        parts = self.step.begin(self.data, self._filled(shares))
         mixture = Mixture._new(log_weights=self._log_weights(shares), components=parts.model)
         return self._run(parts, shares, mixture, jnp.full_like(shares[0, 0], -jnp.inf))
 
@@ -84,7 +87,7 @@ class Race:
         """Advance runs, along a leading axis, until none that could win is still running."""
         count = len(runs.value)
         # As many advance at once as keep the device busy. More would only carry resting ones along.
-        width = min(count, max(1, working_set() // 8 // runs.shares[0].size))
+        width = min(count, max(1, working_set() // 8 // self._load(runs)))
 
         def play(runs: Run) -> Run:
             awake = _awake(runs)
@@ -103,6 +106,10 @@ class Race:
 
         return lax.while_loop(lambda runs: _awake(runs).any(), play, runs)
 
+    def _load(self, runs: Run) -> int:
+        """How many numbers one run keeps a device busy with."""
+        return runs.shares[0].size
+
     def _run(self, parts: Components, shares: Array, mixture: Mixture, value: Array) -> Run:
         zero = jnp.zeros_like(value, jnp.int32)
         return Run(
@@ -119,31 +126,22 @@ class Race:
     def _iterate(self, old: Run) -> Run:
         # Nesterov's schedule.
         momentum = (old.streak / (old.streak + 3)).astype(old.value.dtype)
-        target = jnp.maximum(old.shares + momentum * old.drift, old.shares / 2)
         # Hubs settle early. They are searched ever more rarely, and thoroughly before stopping.
         last = old.calm == _CALM - 1
         search = last | (old.steps == jnp.array(_SEARCHES)).any()
-        parts = components.update(
-            self.step,
-            self.data,
-            self._filled(target),
-            old.parts,
-            search,
-            quick=~last,
-            used=self.used,
-        )
-        log_weights = self._log_weights(target)
-        shares, value = self._expect(log_weights, parts.log_density)
+        log_weights, parts, shares, value = self._advance(old, momentum, search, ~last)
 
         slack = jnp.maximum(self.tolerance, 4 * eps(value) * (1 + abs(value)))
-        guarded = (parts.status > 0).any() | ~jnp.isfinite(value)
+        guarded = ((parts.status > 0).any() & (not self.step.prior)) | ~jnp.isfinite(value)
         held = jnp.where(guarded, old.held + 1, 0)
         plain, falls = old.streak == 0, value < old.value
+        rises = self.step.method == "joint" and not self.step.prior
         # What momentum spoils is done again without it. A plain joint step falls only by rounding.
-        refuse = ~jnp.isfinite(value) | (falls & (~plain | (self.step.method == "joint")))
+        refuse = ~jnp.isfinite(value) | (falls & (~plain | rises))
         calm = jnp.where((abs(value - old.value) < slack) | (refuse & plain), old.calm + 1, 0)
         stale = jnp.where(~refuse & (value > old.best_value + slack), 0, old.stale + 1)
-        better = ~refuse & (value > old.best_value)
+        # A prior gives up likelihood on purpose, so under one the latest iterate is the best.
+        better = ~refuse & ((value > old.best_value) | bool(self.step.prior))
         parts, shares, value = select(
             refuse, (old.parts, old.shares, old.value), (parts, shares, value)
         )
@@ -168,6 +166,17 @@ class Race:
             jnp.where(lost, int(Status.COLLAPSED), status),
         )
 
+    def _advance(
+        self, old: Run, momentum: Array, search: Array, quick: Array
+    ) -> tuple[Array, Components, Array, Array]:
+        """An M-step and an E-step: the next log-weights, components, shares and value."""
+        target = jnp.maximum(old.shares + momentum * old.drift, old.shares / 2)
+        parts = self.step.update(
+            self.data, self._filled(target), old.parts, search, quick=quick, used=self.used
+        )
+        log_weights = self._log_weights(target)
+        return log_weights, parts, *self._expect(log_weights, parts.log_density)
+
     def _expect(self, log_weights: Array, log_density: Array) -> tuple[Array, Array]:
         """The E-step: the responsibilities, and the mean log-likelihood."""
         terms = log_weights[:, None] + log_density
@@ -184,8 +193,53 @@ class Race:
         return jnp.where(self._in_use(shares)[:, None], shares, 1)
 
     def _log_weights(self, shares: Array) -> Array:
-        mass = jnp.maximum((shares * self.rows.weights[None]).sum(1), tiny(shares))
-        return jnp.where(self._in_use(shares), jnp.log(mass / mass.sum()), -jnp.inf)
+        return self._from_masses((shares * self.rows.weights[None]).sum(1))
+
+    def _from_masses(self, mass: Array) -> Array:
+        if self.step.prior:
+            mass += jnp.where(self._in_use(mass), WEIGHT_ROWS / self.data.total, 0)
+        mass = jnp.maximum(mass, tiny(mass))
+        return jnp.where(self._in_use(mass), jnp.log(mass / mass.sum()), -jnp.inf)
+
+
+@dataclass(frozen=True)
+class BlockRace(Race):
+    """The race of a `Summed` family. A run's `shares` (K, 1 + p) are what its next M-step gives:
+    each component's log-weight and free parameters.
+    """
+
+    step: Summed
+    steps: Array  # `data.steps()`
+
+    def enter(self, labels: Array, size: int) -> Run:  # type: ignore[override]
+        """A run that starts from each row's part, among `size`."""
+        masses, model = self.step.seed(self.data, labels, size)
+        parts = Components(model, None, jnp.zeros_like(masses, jnp.int32))
+        mixture = Mixture._new(log_weights=self._from_masses(masses), components=model)
+        return self._run(
+            parts, self._pack(masses, model), mixture, jnp.full_like(masses[0], -jnp.inf)
+        )
+
+    def _load(self, runs: Run) -> int:
+        return working_set()
+
+    def _pack(self, masses: Array, model: Distribution) -> Array:
+        log_weights = jnp.where(self._in_use(masses), self._from_masses(masses), 0)
+        return jnp.hstack([log_weights[:, None], jax.vmap(lambda f: f._to_free())(model)])
+
+    def _advance(
+        self, old: Run, momentum: Array, search: Array, quick: Array
+    ) -> tuple[Array, Components, Array, Array]:
+        # A leap is no trend. It may be an angle passing from π to -π.
+        target = old.shares + momentum * jnp.where(abs(old.drift) < 1, old.drift, 0)
+        log_weights = jax.nn.log_softmax(jnp.where(self._in_use(target), target[:, 0], -jnp.inf))
+        model = jax.vmap(lambda f, free: self.step.confined(f._with_free(free)))(
+            old.parts.model, target[:, 1:]
+        )
+        value, masses, following, status = self.step.sweep(
+            self.data, self.steps, log_weights, model, self.used
+        )
+        return log_weights, Components(model, None, status), self._pack(masses, following), value
 
 
 def _standing(runs: Run) -> Array:

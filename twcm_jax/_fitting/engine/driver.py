@@ -29,7 +29,8 @@ class FitOne:
     def __call__(self, data: Array, weights: Array, *shared: Any) -> tuple[FitResult, Array]:
         estimator = self.estimator
         clean = screening.screen(estimator, data, weights)
-        model, value, status, *history = estimator(clean.rows, *shared)
+        extra = {"total": clean.total} if estimator.smoothed else {}
+        model, value, status, *history = estimator(clean.rows, *shared, **extra)
         broken = (status == Status.CONVERGED) & ~jnp.isfinite(value)
         status = jnp.where(broken, int(Status.NOT_FINITE), status)
         model, value, history = jax.tree.map(

@@ -18,6 +18,9 @@ class Estimator:
     families: Families  # they give each column's support, and whether it is an angle
     method: str = "mle"
     missing: bool = False  # whether a NaN cell is integrated out, rather than being a fault
+    # Whether the fit is shrunk or averaged, so that no count of parameters gives its freedom. It is
+    # then also called with `total=`, the sum of the weights.
+    smoothed: bool = False
     __call__: Callable[..., Any]
 
     @property

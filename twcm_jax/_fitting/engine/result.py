@@ -26,7 +26,8 @@ class FitResult(Module):
         status: a `Status` code; `reason` puts it in words.
         history: the log-likelihood at each iteration of EM, and None for other fits.
         num_params: the number of continuous parameters. The hub and the signs are not counted.
-            With a nonparametric marginal it is NaN, and so are `aic` and `bic`.
+            With a nonparametric marginal, a prior or averaged starts it is NaN, and so are `aic`
+            and `bic`.
         method: the method that was used.
         columns: the names of the data's columns, if they had any.
     """
@@ -46,7 +47,13 @@ class FitResult(Module):
 
     @property
     def num_params(self) -> Any:
-        return math.nan if is_nonparametric(self.model) else self._estimator.num_params
+        return math.nan if self._uncounted() else self._estimator.num_params
+
+    def _uncounted(self) -> str | None:
+        """What keeps the parameters from being counted, if anything."""
+        if self._estimator.smoothed:
+            return "smoothed"
+        return "nonparametric" if is_nonparametric(self.model) else None
 
     @property
     def method(self) -> str:
@@ -91,8 +98,8 @@ class FitResult(Module):
         (size,) = self.model.event_shape or (1,)
         names = self.columns or [f"x{i + 1}" for i in range(size)]
         criteria = f"AIC {self.aic:.2f}, BIC {self.bic:.2f}, {self.num_params:g} parameters"
-        if is_nonparametric(self.model):
-            criteria = "nonparametric, so no AIC or BIC"
+        if self._uncounted():
+            criteria = f"{self._uncounted()}, so no AIC or BIC"
         return "\n".join(
             [
                 f"{type(self.model).__name__} fit ({self.method}) to {self.num_obs:.10g} rows: "
@@ -115,7 +122,7 @@ class FitResult(Module):
         size = f"{self.num_params:g} parameters each"
         lines = [
             f"{type(self.model).__name__} fits ({self.method}) of batch shape {shape}, "
-            f"{'nonparametric' if is_nonparametric(self.model) else size}: "
+            f"{self._uncounted() or size}: "
             f"{counts.pop('converged', 0)} of {len(reasons)} converged",
             table(rows, indent=2, right=range(5)),
             *([f"  ... and {len(reasons) - shown} more"] if len(reasons) > shown else []),

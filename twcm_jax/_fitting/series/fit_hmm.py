@@ -1,7 +1,7 @@
-"""Fit a hidden Markov model with TWCM emissions: the mixture's EM, with a chain for its E-step."""
+"""Fit a hidden Markov model: the mixture's EM, with a chain for its E-step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -14,9 +14,8 @@ from twcm_jax._core.checks import parse_missing, require_key
 from twcm_jax._core.module import take
 from twcm_jax._core.observations import Rows
 from twcm_jax._fitting.em import race, starts
-from twcm_jax._fitting.em.fit_mixture import EM
+from twcm_jax._fitting.em.estimators import EM, Family, parse_step
 from twcm_jax._fitting.engine.result import FitResult
-from twcm_jax._fitting.engine.step import Marginals, Step
 from twcm_jax._fitting.series.gaps import prepare_series, run_series
 from twcm_jax._models.series.chain import Chain
 from twcm_jax._models.series.hmm import HMM
@@ -100,7 +99,7 @@ class _HiddenMarkovEM(EM):
             runs = contest.finish(take(contest.enter(contest.from_model(pilot.best)), None))
         else:
             runs = self._open(contest, key)
-        won = self._conclude(contest, runs)
+        won = race.winner(self._polish(contest, runs))
         order = jnp.argsort(-(contest._filled(won.shares) * rows.weights[None]).sum(1))
         logs = won.best.log_weights[:, order]
         model = HMM._new(
@@ -111,19 +110,21 @@ class _HiddenMarkovEM(EM):
         return model, won.best_value, won.status, won.history
 
     def _race(self, rows: Rows, firsts: Array) -> _Race:
-        step, count = replace(self.step, method="ifm"), self.num_components
-        return _Race(
-            step, self._measure(rows, count), count, self.max_steps, self.tolerance, firsts
-        )
+        count = self.num_components
+        data = self.measure(rows, count)
+        return _Race(self._m_step(), data, count, self.max_steps, self.tolerance, firsts)
 
     def _open(self, contest: _Race, key: Array) -> race.Run:
         """Race from well-spread starts."""
         size = self.num_components
         count = self.num_starts if size > 1 else 1
-        shares = starts.partitions(key, self.families, contest.rows, size, count)
-        return contest.finish(
-            lax.map(lambda part: contest.enter(contest.from_partition(part)), shares)
-        )
+        labels = starts.labels(key, self.families, contest.rows, size, count)
+
+        def enter(part: Array) -> race.Run:
+            shares = starts.blurred(part, size, size, contest.rows.weights.dtype)
+            return contest.enter(contest.from_partition(shares))
+
+        return contest.finish(lax.map(enter, labels))
 
 
 def _excerpt(rows: Rows, firsts: Array) -> tuple[Rows, Array]:
@@ -140,7 +141,7 @@ def _excerpt(rows: Rows, firsts: Array) -> tuple[Rows, Array]:
 def fit_hmm(
     key: Array,
     data: ArrayLike,
-    marginals: Marginals,
+    marginals: Family,
     num_states: int,
     *,
     method: str = "ifm",
@@ -153,7 +154,7 @@ def fit_hmm(
     fold: bool | str | Sequence[bool] = False,
     missing: str = "raise",
 ) -> FitResult:
-    """Fit an `HMM` with TWCM emissions by EM. It works inside `jit` and `vmap`.
+    """Fit an `HMM` with TWCM or stereographic t emissions by EM. It works inside `jit` and `vmap`.
 
     The most visited state comes first. No probability of the chain is estimated below
     1 / (K (n + 1)), where n counts the sequences for `initial`, and the moves for `transition`.
@@ -172,7 +173,7 @@ def fit_hmm(
         ValueError: as `fit` does.
     """
     inputs, firsts = prepare_series(data, 1, parse_missing(missing))
-    step = Step.parse(
+    step = parse_step(
         marginals, inputs.size, copula, dependence,
         fold=fold, origin=origin, method=method, missing=missing,
     )  # fmt: skip

@@ -10,7 +10,7 @@ from twcm_jax._core.saving import KINDS, Node, to_lists
 from twcm_jax._marginals.marginal import FAMILIES, Marginal
 
 # Importing a model registers its type.
-from twcm_jax._models import mixture, mnnts, twcm  # noqa: F401
+from twcm_jax._models import mixture, mnnts, stereographic, twcm  # noqa: F401
 from twcm_jax._models.series import ar2, hmm  # noqa: F401
 
 
