@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, legendre
 
-from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, small_sine, unit, versine
+from twcm_jax._numerics import bessel
+from twcm_jax._numerics.circle import LOG_TAU, PI, small_sine, unit, versine
 from twcm_jax._numerics.elementary import arctan2, log, polynomial
 from twcm_jax._numerics.fusion import chain, divide, stored
 from twcm_jax._numerics.precision import by_precision, eps
@@ -70,17 +71,13 @@ def moments(kappa: Array) -> tuple[Array, Array, Array]:
 def log_normaliser(kappa: Array) -> Array:
     if kappa.size < _MANY:
         return moments(kappa)[0]
-    return stored(log(TAU * lax.bessel_i0e(kappa)))
+    return stored(LOG_TAU + bessel.log_scaled_i0(kappa))
 
 
 @jax.custom_jvp
 def _mean(kappa: Array) -> Array:
-    """The mean of 1 - cos t. For many κ it is 1 - I₁/I₀, or a series where that cancels."""
-    if kappa.size < _MANY:
-        return moments(kappa)[1]
-    series = polynomial([0, 1 / 2, 1 / 8, 1 / 8, 25 / 128, 13 / 32, 1073 / 1024], divide(1, kappa))
-    ratio = lax.bessel_i1e(kappa) * jnp.exp(LOG_TAU - log_normaliser(kappa))
-    return jnp.where(kappa > by_precision(kappa, 12, 200), series, 1 - ratio)
+    """The mean of 1 - cos t."""
+    return moments(kappa)[1] if kappa.size < _MANY else bessel.ratio_shortfall(kappa)
 
 
 log_normaliser.defjvps(lambda tangent, _, kappa: -_mean(kappa) * tangent)
@@ -209,9 +206,11 @@ def quantile(p: Array, kappa: Array) -> Array:
     # f' = -κ sin(x) f. A negative sign marks a point that is still far, so a turn writes one array.
     def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, count = abs(state[0]), state[2]
-        half, residual = unit(x / 2), abs(p) - integral(x)
+        half, below = unit(x / 2), integral(x)
+        # This is |p| - below. XLA would take |p| out of the loop, and keep it as one more array.
+        residual = jnp.maximum(p - below, -(p + below))
         drop = 2 * kappa * half.y**2
-        newton = jnp.where(abs(residual) <= 2 * noise * abs(p), 0, residual) * jnp.exp(
+        newton = jnp.where(abs(residual) <= 2 * noise * below, 0, residual) * jnp.exp(
             drop + log_scale
         )
         a, b = 2 * kappa * half.x * half.y * newton, (kappa - drop) * newton**2
