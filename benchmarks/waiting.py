@@ -5,7 +5,6 @@ time of each counts. On a busy machine, read the ratio of CPU times.
 """
 
 import argparse
-import inspect
 import io
 import json
 import os
@@ -168,9 +167,6 @@ def main() -> None:
             print(f"git cannot give commit {RELEASE} here, so this version is timed alone")
         print(f"sea data: {write_inputs(folder, names)}", flush=True)
         for name in names:
-            if name == "folded" and "fold" not in inspect.signature(tw.fit).parameters:
-                print(f"{CASES[name].title}: this version cannot fold")
-                continue
             measure(name, folder, options.repeats, alone=alone)
 
 

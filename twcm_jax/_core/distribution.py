@@ -13,7 +13,7 @@ from jax import Array
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import require_key, require_mask
-from twcm_jax._core.devices import with_free_layout
+from twcm_jax._core.devices import tuned_jit, with_free_layout
 from twcm_jax._core.module import Module
 from twcm_jax._core.observations import Seen
 from twcm_jax._core.parameters import Parameters
@@ -21,7 +21,7 @@ from twcm_jax._core.rows import each_row, working_set
 from twcm_jax._numerics.fusion import sealed
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(tuned_jit, static_argnums=(0, 1))
 def _apply(
     method: Callable[..., Any], event_rank: int, module: Module, x: Array, *masks: Array
 ) -> Any:
@@ -60,7 +60,7 @@ def _by_rows(evaluate: Callable[..., Array], distribution: "Distribution", x: Ar
     return each_row(evaluate, distribution, rows).reshape(shape)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(tuned_jit, static_argnums=(2,))
 def _draw(distribution: "Distribution", key: Array, sample_shape: Shape) -> Array:
     shape = sample_shape + distribution.batch_shape
 
