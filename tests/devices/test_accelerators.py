@@ -51,10 +51,9 @@ def cpu_tricks(program):
     found = set()
     if re.search(r"bitcast_convert.*f64>\) -> tensor<[\dx]*i64>", program):
         found.add("bitcast")
-    for function in program.split("func.func"):
-        sizes = set(re.findall(r"(%\w+) = stablehlo.abs", function))
-        if sizes & set(re.findall(r"compare +NE, (%\w+), (?!\1,)", function)):
-            found.add("hint")
+    # Names are reused from loop to loop, so the comparison must follow its operand closely.
+    if re.search(r"(%\w+) = stablehlo.abs .*\n(?:.*\n){0,2}.*compare +NE, \1, (?!\1[, ])", program):
+        found.add("hint")
     return found
 
 

@@ -120,7 +120,7 @@ class KatoJones(CircularMarginal, name="kato_jones"):
         around = jax.vmap(_pack, (None, None, 0))(mean, gamma, Point(*_SHAPES.astype(x.dtype)))
         nested = jnp.stack([first, first, _pack(cauchy.loc, cauchy.concentration, Point(zero, 0))])
         starts = jnp.concatenate([nested, around])
-        found = lax.scan(next_climb, first, (np.arange(len(starts)), starts))[1]
+        found = lax.scan(next_climb, first, (jnp.arange(len(starts)), starts))[1]
         cardioid, found = take(found, 0), jax.tree.map(lambda a: a[1:], found)
         values = jnp.stack([cauchy._mean_log_prob(x, weights), cardioid.value])
 

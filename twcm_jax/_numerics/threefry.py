@@ -19,7 +19,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """`jax.random.uniform(key, shape, dtype)`, which other generators and settings are left to."""
-    usual = jax.config.jax_threefry_partitionable and jax.random.key_impl(key) == "threefry2x32"
+    usual = jax.threefry_partitionable.value and jax.random.key_impl(key) == "threefry2x32"
     if not usual or dtype not in (np.float32, np.float64) or math.prod(shape) >= 2**32:
         return jax.random.uniform(key, shape, dtype)
     return _uniform(jax.random.key_data(key), shape, np.dtype(dtype))
