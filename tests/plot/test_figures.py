@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.contour import ContourSet
 from matplotlib.path import Path
+from own_copula import Clayton
 from scipy import stats
 
 import twcm_jax as tw
@@ -83,7 +84,7 @@ def test_goodness_leaves_its_band_only_for_a_wrong_model(rows):
     assert worst(cylinder()) < 1.7 / np.sqrt(len(rows)) < worst(cylinder(2.8)) / 2
 
 
-def test_a_model_without_closed_marginals_is_drawn_from_its_draws():
+def test_a_skewed_copulas_contours_hold_their_share():
     model = tw.SineSkewed(cylinder().copula, [0.5, 0.0, -0.3])
     rows = np.asarray(model[None].sample(jax.random.key(1), 400_000))[:5000, 0]
     (axes,) = plot.pairs(model, rows, variables=(2, 0)).axes
@@ -99,6 +100,37 @@ def test_a_series_shows_its_marginal(rows):
     model = tw.AR2(tw.TWCC.from_phi([0.3, 0.1]), tw.Weibull(2.0, 3.0))
     x, density = plot.summary(model, np.append(rows[:, 2], np.nan)).axes[0].lines[-1].get_data()
     np.testing.assert_allclose(density, stats.weibull_min.pdf(x, 3, scale=2), atol=1e-9)
+
+
+def test_lines_are_named(rows):
+    figure = plot.summary(cylinder(), rows)
+    assert [text.get_text() for text in figure.axes[3].texts if text.get_gid()] == [
+        "95%",
+        "80%",
+        "50%",
+    ]
+    assert "mean direction of the data" in [text.get_text() for text in figure.legends[0].texts]
+
+
+@pytest.mark.parametrize(("size", "panels"), [(2, 3), (6, 21)])
+def test_any_number_of_variables_with_missing_cells(size, panels):
+    correlation = 0.6 ** abs(np.subtract.outer(*[np.arange(size)] * 2))
+    model = tw.TWCM(tw.GaussianCopula(correlation), tw.VonMises(1.0, 6.0))
+    rows = np.array(model.sample(jax.random.key(2), 3000))
+    rows[np.arange(1500), np.arange(1500) % size] = np.nan
+    axes = plot.summary(model, rows).axes
+    assert len(axes) == panels and abs(share_inside(axes[-1], -1) - 0.5) < 0.035
+    assert len(axes[-1].collections[0].get_offsets()) == np.isfinite(rows[:, -2:]).all(1).sum()
+
+
+def test_a_copula_without_closed_margins_is_drawn_from_its_draws():
+    class Bare(Clayton):
+        _log_margin = tw.Copula._log_margin
+
+    model = tw.TWCM(Bare(1.0, size=3), tw.Normal(0.0, 1.0))
+    rows = np.asarray(model.sample(jax.random.key(1), 4000))
+    (axes,) = plot.pairs(model, rows, variables=(2, 0)).axes
+    assert abs(share_inside(axes, -1) - 0.5) < 0.04
 
 
 @pytest.mark.parametrize(

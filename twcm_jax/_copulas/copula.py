@@ -195,6 +195,9 @@ class Copula(Parametric, Joint):
         draws = (jnp.broadcast_to(u, shape).astype(self.dtype) for u in self._draw(key, shape))
         return [u % TAU if self.coordinate == Coordinate.ANGLE else u for u in draws]
 
+    def _has_margins(self) -> bool:
+        return self.event_shape == (2,) or type(self)._log_margin is not Copula._log_margin
+
     def _is_even(self) -> bool:
         """Whether negating every angle leaves the density as it is, which halves a fold's work."""
         return False

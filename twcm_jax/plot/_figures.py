@@ -30,13 +30,40 @@ def _pairs(scene: Scene) -> list[tuple[int, int]]:
     return list(combinations(scene.variables, 2))
 
 
-def _legend(figure: Figure, scene: Scene) -> Figure:
-    if (count := len(scene.weights)) > 1:
-        lines = [Line2D([], [], color=panels.colour(k)) for k in range(count)]
-        labels = [f"component {k} ({weight:.0%})" for k, weight in enumerate(scene.weights)]
-        columns = min(count, int(figure.get_figwidth() / 2))
-        figure.legend(lines, labels, loc="outside lower center", ncols=columns, frameon=False)
+def _legend(figure: Figure, scene: Scene, margins: bool = False, pairs: bool = True) -> Figure:
+    """Say what each kind of line in the figure is."""
+    entries: list[tuple[Any, str]] = []
+    if margins:
+        entries.append((panels.CURVE, "fitted density"))
+    if margins and any(scene.scales[i].circular for i in scene.variables):
+        entries.append((panels.MEAN, "mean direction of the data"))
+    if pairs and len(scene.weights) > 1:
+        entries += [
+            (panels.colour(k), f"component {k} ({w:.0%})") for k, w in enumerate(scene.weights)
+        ]
+    elif pairs:
+        entries.append((panels.colour(0), "smallest region with that probability"))
+    lines = [
+        Line2D([], [], color=c, linestyle="--" if c is panels.MEAN else "-") for c, _ in entries
+    ]
+    columns = min(len(entries), max(1, int(figure.get_figwidth() / 2.4)))
+    labels = [label for _, label in entries]
+    figure.legend(lines, labels, loc="outside lower center", ncols=columns, frameon=False)
     return figure
+
+
+def _triangle(size: int) -> tuple[Figure, Any]:
+    """A square grid, in which column i and row j hold the pair (i, j)."""
+    figure = Figure((2.7 * size, 2.55 * size), dpi=100, layout="constrained")
+    return figure, figure.add_gridspec(size, size)
+
+
+def _pair_cells(scene: Scene) -> tuple[Figure, list[Any]]:
+    """A cell for each pair: in a row, or in a triangle if there are many."""
+    if (size := len(scene.variables)) <= 3:
+        return _canvas(len(_pairs(scene)))
+    figure, grid = _triangle(size - 1)
+    return figure, [grid[j - 1, i] for i, j in combinations(range(size), 2)]
 
 
 def summary(
@@ -47,23 +74,28 @@ def summary(
     units: str | None = None,
     compass: Compass = None,
 ) -> Figure:
-    """`roses` above `pairs`.
+    """`roses` and `pairs` in one figure.
 
     Args:
         model: one model, or the result of one fit.
         data: its rows, in radians. A `Dataset` or DataFrame also gives the names.
-        variables: the positions to show. By default, the first three.
+        variables: the positions to show. By default, the first six.
         units: "degrees" or "radians", for the labels. By default a `Dataset`'s own, or degrees.
         compass: whether the angles are bearings, for all or for each. A `Dataset` knows.
     """
     scene = Scene(model, data, variables, units, compass)
     couples = list(combinations(scene.variables, 2))
-    figure, cells = _canvas(len(scene.variables) + len(couples))
+    if (size := len(scene.variables)) <= 3:
+        figure, cells = _canvas(size + len(couples))
+    else:
+        figure, grid = _triangle(size)
+        cells = [grid[i, i] for i in range(size)]
+        cells += [grid[j, i] for i, j in combinations(range(size), 2)]
     for cell, i in zip(cells, scene.variables, strict=False):
         panels.margin(figure, cell, scene, i)
     for cell, (i, j) in zip(cells[len(scene.variables) :], couples, strict=True):
         panels.pair(figure, cell, scene, i, j)
-    return _legend(figure, scene)
+    return _legend(figure, scene, margins=True, pairs=bool(couples))
 
 
 def roses(
@@ -79,7 +111,7 @@ def roses(
     figure, cells = _canvas(len(scene.variables))
     for cell, i in zip(cells, scene.variables, strict=True):
         panels.margin(figure, cell, scene, i)
-    return figure
+    return _legend(figure, scene, margins=True, pairs=False)
 
 
 def pairs(
@@ -92,7 +124,7 @@ def pairs(
 ) -> Figure:
     """Each pair's contours over its points, with a colour for each component of a mixture."""
     scene = Scene(model, data, variables, units, compass)
-    figure, cells = _canvas(len(_pairs(scene)))
+    figure, cells = _pair_cells(scene)
     for cell, (i, j) in zip(cells, _pairs(scene), strict=True):
         panels.pair(figure, cell, scene, i, j)
     return _legend(figure, scene)
@@ -122,7 +154,7 @@ def conditionals(
         at[i] = value
     if not np.isfinite(scene.model.log_prob(at)):
         raise ValueError(f"the model has no density at the given values, {at}")
-    figure, cells = _canvas(len(_pairs(scene)))
+    figure, cells = _pair_cells(scene)
     for cell, (i, j) in zip(cells, _pairs(scene), strict=True):
         panels.conditional(figure, cell, scene, i, j, at)
     return figure
@@ -137,7 +169,7 @@ def ramachandran(model: Any, data: Any, *, variables: Sequence[int] = (0, 1)) ->
         scene.scales[i] = replace(scene.scales[i], name=name, fixed=True)
     figure, (cell,) = _canvas(1, side=6)
     axes = panels.pair(figure, cell, scene, *scene.variables)
-    figure.set_figheight(6 + 0.4 * (len(scene.weights) > 1))
+    figure.set_figheight(6.4)
     axes.grid(color="0.9")
     axes.set_axisbelow(True)
     return _legend(figure, scene)
@@ -153,6 +185,7 @@ def goodness(model: Any, data: Any, *, variables: Variables = None) -> Figure:
     names, uniforms = [scale.name for scale in scene.scales], scene.uniforms()
     figure, cells = _canvas(len(scene.variables))
     for cell, i in zip(cells, scene.variables, strict=True):
-        given = f" given {', '.join(names[:i])}" if i and scene.exact else ""
+        before = ", ".join(names[:i]) if i < 3 else "those before it"
+        given = f" given {before}" if i and scene.has_rosenblatt else ""
         panels.departure(figure, cell, uniforms[:, i], names[i] + given)
     return figure

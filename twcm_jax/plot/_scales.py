@@ -22,11 +22,15 @@ class Scale:
     """Positions along it are in the model's units. Only the labels are in degrees."""
 
     name: str
-    data: np.ndarray
+    column: np.ndarray  # NaN where a cell is missing
     circular: bool
     compass: bool
     degrees: bool
     fixed: bool = False  # always the whole of [-π, π]
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        return self.column[np.isfinite(self.column)]
 
     @cached_property
     def cut(self) -> float:

@@ -1,5 +1,6 @@
 """A model and its data, checked, with the densities that the panels draw."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,8 @@ from twcm_jax._models.series.hmm import HMM
 from twcm_jax.plot._scales import Scale
 
 _DRAWS = 400_000
+_CHUNK = 4500  # points of a grid that are scored at once
+_MOST_VARIABLES, _MOST_COLOURS = 6, 10
 
 
 class Scene:
@@ -50,15 +53,17 @@ class Scene:
         if inputs.batch_shape:
             raise ValueError(f"plot one data set, not a batch of {inputs.batch_shape}")
         rows = np.asarray(inputs.data, float)
-        self.rows = rows[np.isfinite(rows).all(1)]
-        if len(self.rows) < 2:
-            raise ValueError("there are too few complete rows to plot")
+        self.rows = np.where(np.isfinite(rows), rows, np.nan)[np.isfinite(rows).any(1)]
+        if np.isfinite(rows).sum(0).min() < 2:
+            raise ValueError("each column needs two values or more to be plotted")
         if isinstance(model, HMM):
             shares = model.state_probabilities(rows.reshape(-1, *model.event_shape)).mean(0)
             model = Mixture(shares, model.emissions)
-        self.model = model.marginal if isinstance(model, AR2) else model
+        self.model: Any = model.marginal if isinstance(model, AR2) else model
 
-        self.variables = tuple(range(min(size, 3)) if variables is None else variables)
+        self.variables = tuple(
+            range(min(size, _MOST_VARIABLES)) if variables is None else variables
+        )
         if not self.variables or sorted(set(self.variables) & set(range(size))) != sorted(
             self.variables
         ):
@@ -76,48 +81,67 @@ class Scene:
         ]
 
     @property
-    def exact(self) -> bool:
-        """Whether the model knows its own marginals. Those of any other come from its draws."""
-        return (
-            isinstance(self.model, Joint)
-            and bool(self.model.event_shape)
-            and not self.model._chain_obstacle()
-        )
+    def has_rosenblatt(self) -> bool:
+        return isinstance(self.model, Joint) and not self.model._chain_obstacle()
+
+    @property
+    def has_margins(self) -> bool:
+        """Whether the model knows its own margins. Those of any other come from its draws."""
+        copula = self.model._copula()
+        return copula is None or copula._has_margins()
+
+    @property
+    def coloured(self) -> bool:
+        """Whether it is a mixture of few enough components to draw each one."""
+        return isinstance(self.model, Mixture) and self.model.num_components <= _MOST_COLOURS
 
     @property
     def weights(self) -> np.ndarray:
-        return np.asarray(self.model.weights) if isinstance(self.model, Mixture) else np.ones(1)
+        return np.asarray(self.model.weights) if self.coloured else np.ones(1)
+
+    @property
+    def complete_rows(self) -> np.ndarray:
+        rows = self.rows[np.isfinite(self.rows).all(1)]
+        if len(rows) < 2:
+            raise ValueError("there are too few complete rows for this plot")
+        return rows
 
     @cached_property
     def labels(self) -> np.ndarray:
-        if not isinstance(self.model, Mixture):
+        if not self.coloured:
             return np.zeros(len(self.rows), int)
-        return np.asarray(self.model.labels(self.rows.reshape(-1, *self.model.event_shape)))
+        rows = self.rows.reshape(-1, *self.model.event_shape)
+        if np.isfinite(rows).all():
+            return np.asarray(self.model.labels(rows))
+        if self.has_margins:
+            return np.asarray(self.model.labels(rows, np.isfinite(rows)))
+        return np.where(np.isfinite(rows).all(1), self.model.labels(np.nan_to_num(rows)), -1)
 
     @cached_property
     def parts(self) -> Any:
-        """The components, along one batch axis."""
-        return self.model.components if isinstance(self.model, Mixture) else self.model[None]
+        """What is drawn in each colour, along one batch axis."""
+        return self.model.components if self.coloured else self.model[None]
 
     @cached_property
     def draws(self) -> np.ndarray:
-        """Of shape (draws, components, variables)."""
+        """Of shape (draws, parts, variables)."""
         draws = np.asarray(self.parts.sample(jax.random.key(0), _DRAWS))
         return draws.reshape(_DRAWS, len(self.weights), -1)
 
     def density(self, variables: Sequence[int], grids: Sequence[np.ndarray]) -> np.ndarray:
-        """Each component's marginal density of one or two variables, with components first."""
-        points = np.stack(np.meshgrid(*grids, indexing="ij"), -1)[..., None, :]
-        if not self.model.event_shape:
-            law = self.parts
-        elif len(variables) == 1 and hasattr(self.parts, "marginals"):
-            law = self.parts.marginals[variables[0]]
-        elif self.exact:
-            law = self.parts.marginal(variables if len(variables) == 2 else variables[0])
-        else:
+        """Each part's marginal density of one or two variables, with the parts first."""
+        if not self.has_margins:
             return np.stack([self._smoothed(k, variables, grids) for k in range(len(self.weights))])
-        logs = np.asarray(law.log_prob(points if len(variables) == 2 else points[..., 0]))
-        return np.exp(np.moveaxis(logs, -1, 0))
+        size, shape = len(self.scales), tuple(map(len, grids))
+        points = np.full((math.prod(shape), size), np.nan)
+        points[:, variables] = np.stack(np.meshgrid(*grids, indexing="ij"), -1).reshape(
+            len(points), -1
+        )
+        # Every panel uses one shape and a mask, so all share one compiled program.
+        padded = np.resize(points, (-(-len(points) // _CHUNK), _CHUNK, 1, size))
+        padded = padded if self.model.event_shape else padded[..., 0]
+        logs = np.concatenate([self.parts.log_prob(x, ~np.isnan(x)) for x in padded])
+        return np.exp(logs[: len(points)].T).reshape(-1, *shape)
 
     def _smoothed(
         self, k: int, variables: Sequence[int], grids: Sequence[np.ndarray]
@@ -133,13 +157,14 @@ class Scene:
 
     def uniforms(self) -> np.ndarray:
         """A column for each variable, which is uniform on (0, 1) if the model is right."""
-        if self.exact:
-            return np.asarray(self.model.rosenblatt(self.rows))
+        rows = self.complete_rows
+        if self.has_rosenblatt:
+            return np.asarray(self.model.rosenblatt(rows))
         columns = []
         for i, scale in enumerate(self.scales):
             draws = np.sort(scale.place(self.draws[..., i]), axis=0).T
             columns.append(
-                self.weights @ [np.searchsorted(d, scale.values) / _DRAWS for d in draws]
+                self.weights @ [np.searchsorted(d, scale.place(rows[:, i])) / _DRAWS for d in draws]
             )
         return np.transpose(columns)
 
