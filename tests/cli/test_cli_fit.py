@@ -6,12 +6,11 @@ import re
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import twcm_jax as tw
-from twcm_jax._cli import choosing
 from twcm_jax._cli.labels import Labels, Variable
-from twcm_jax._cli.sets import Sets
+from twcm_jax._selection import policy
 
 ROWS = 1600
 PLAIN = ("--marginals", "von_mises", "--dependence", "independent")
@@ -29,7 +28,7 @@ def test_demo(twcm, tmp_path):
     assert "National Data Buoy Center" in run.out
     assert len(re.findall("independent +standard +reflected +rotated", run.out)) == 2
     # These maxima were found with SciPy.
-    assert re.search(r"log-likelihood +3442\.81 +3477\.79 +3691\.12 +3776\.07", run.out)
+    assert re.search(r"log-likelihood +3442\.81 +3477\.79 +3691\.12 +3776\.07 +3788\.40", run.out)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -53,7 +52,7 @@ def chosen(twcm, write, bearings):
 def test_what_is_left_out_is_chosen(chosen):
     _, report = chosen
     assert (report["marginals"], report["dependence"]) == (["von_mises"] * 3, "independent")
-    assert set(report["tried"]) == {"marginals", "dependence"}
+    assert set(report["tried"]) == {"marginals", "dependence", "fold"}
     assert report["dropped"] == {"angle is missing": 1}
     assert any("Taken as degrees" in note for note in report["assumed"])
 
@@ -86,7 +85,11 @@ def test_the_files_hold_the_fit(twcm, chosen):
 def test_components_are_chosen_and_the_counts_are_stated(twcm, write):
     rng = np.random.default_rng(2)
     x = np.vstack([rng.normal(0, 1, (80, 3)), rng.normal(9, 1, (40, 3))])
-    run = twcm("fit", write("a,b,c", x), "--marginals", "normal", "--dependence", "independent")
+    args = ("fit", write("a,b,c", x), "--marginals", "normal", "--dependence", "independent")
+    brief = twcm(*args).out
+    assert brief.index("120 rows") < brief.index("With one component") < brief.index("mixture of 2")
+    assert "Component 1, 33% of the rows" in brief and len(brief.splitlines()) < 24
+    run = twcm(*args, "--full")
     assert (run.status, run.err) == (0, "")
     assert re.search("components +2 +chosen by BIC from 1, 2\n", run.out)
     assert "largest count of components won" in run.out
@@ -99,7 +102,7 @@ def test_components_are_chosen_and_the_counts_are_stated(twcm, write):
     [((60,), [1]), ((199,), [1, 2, 3]), ((5000,), [1, 2, 3, 4]), ((99, 300), [1])],
 )
 def test_default_counts(shape, counts):
-    found, notes = choosing._default_counts(Sets(None, np.ones(shape)))
+    found, notes = policy.default_counts(np.full(shape[:-1] or 1, shape[-1]), 3)
     assert found == counts
     assert bool(notes) == (len(counts) < 4)
 
@@ -107,7 +110,7 @@ def test_default_counts(shape, counts):
 def test_a_failed_fit_does_not_look_like_success(twcm, write, bearings):
     path = write("phi,psi,omega", bearings[:, [0, 0, 1]])
     model = ("--marginals", "von_mises", "--components", "1", "--dependence", "standard,rotated")
-    assert "no candidate could be fitted" in twcm("fit", path, *model).error
+    assert "no candidate could be fitted" in twcm("fit", path, *model, "--json").error
     run = twcm("fit", path, *model[:4])
     assert "warning: a model with" in run.err
     assert "perfect dependence" in run.err
@@ -173,10 +176,88 @@ def test_groups(twcm, stations):
         [first["log_likelihood"], last["log_likelihood"]]
     )
 
-    text = twcm("fit", stations, *args).out
-    assert re.search(r"twin +50 +NOT CONVERGED", text)
-    assert re.search(rf"\\x1b\[2JB +55 +{last['log_likelihood']:.2f}", text)
-    assert "2 of 4 groups converged" in text
+    assert [group["beyond_chance"] for group in report["groups"]] == [True, False, False, True]
+    for flags in ((), ("--full",)):
+        text = twcm("fit", stations, *args, *flags).out
+        assert re.search(r"twin +50 +NOT CONVERGED", text)
+        assert re.search(rf"\\x1b\[2JB +55 +{last['log_likelihood']:.2f}", text)
+        assert "2 of 4 groups converged" in text and "in 2 of 2 groups" in text
+
+
+def test_shuffled_groups_show_no_more_than_chance(twcm, write):
+    rng = np.random.default_rng(5)
+    angles = rng.uniform(0, 360, (41, 40, 2))
+    angles[7, :, 1] = (angles[7, :, 0] + 15 * rng.standard_cauchy(40)) % 360
+    path = write(
+        "residue,phi,psi", [(f"r{i}", *row) for i, rows in enumerate(angles) for row in rows]
+    )
+    model = ("--marginals", "uniform", "--dependence", "rotated", "--components", "1")
+    groups = twcm("fit", path, "--by", "residue", *model, "--json").json["groups"]
+    assert [i for i, group in enumerate(groups) if group["beyond_chance"]] == [7]
+    # The bound holds, and is not so loose as to be useless.
+    assert 0.1 < np.mean([group["p_value"] < 0.3 for group in groups]) < 0.45
+    assert re.search(
+        r"r7 .* psi follows phi, strongly", twcm("fit", path, "--by", "residue", *model).out
+    )
+
+
+@pytest.fixture(scope="module")
+def hourly(write):
+    """A slow series in which b falls as a rises, with a tenth of its cells missing."""
+    rng = np.random.default_rng(6)
+    z = signal.lfilter([0.6], [1, -0.8], rng.normal(size=(2, 500))).T @ [[1, -0.8], [0, 0.6]]
+    cells = np.where(rng.random(z.shape) < 0.1, "", (z + 10).astype(str))
+    return write("t,a,b", [(t, *row) for t, row in enumerate(cells)]), z + 10, cells != ""
+
+
+def test_missing_cells_serial_rows_and_the_block_bootstrap(twcm, hourly):
+    path, x, seen = hourly
+    args = ("fit", path, "--columns", "a,b", "--marginals", "normal", "--missing", "keep")
+    args += ("--copula", "gaussian", "--dependence", "standard", "--components", "1")
+    plain = twcm(*args, "--json", "--save", path.with_name("model.json")).json
+    assert (
+        plain["rows"] == seen.any(1).sum()
+        and sum(plain["missing"].values()) == (seen.sum(1) == 1).sum()
+    )
+    assert by_name(plain)["a.loc"]["estimate"] == pytest.approx(x[seen[:, 0], 0].mean())
+    scored = twcm("score", path.with_name("model.json"), path, "--missing", "integrate", "--json")
+    assert scored.json["log_likelihood"] == pytest.approx(plain["log_likelihood"])
+
+    text, block = twcm(*args).out, plain["serial"]["block_length"]
+    assert "b falls as a rises, strongly" in text and f"--block {block}" in " ".join(text.split())
+    blocks = twcm(*args, "--json", "--block", block).json
+    # For this series the mean's error is √((1 + 0.8) / (1 - 0.8)) = 3 times as large.
+    ratio = by_name(blocks)["a.loc"]["standard_error"] / by_name(plain)["a.loc"]["standard_error"]
+    assert 2 < ratio < 3.6 and "too small" not in twcm(*args, "--block", block).out
+
+    output = path.with_name("predicted.csv")
+    run = twcm("predict", path.with_name("model.json"), path, "--target", "b", "-o", output)
+    predicted = run._replace(out=output.read_text()).csv
+    np.testing.assert_array_equal(predicted["b"] != "", seen[seen[:, 0], 1])
+    np.testing.assert_allclose(
+        predicted["b"][predicted["b"] != ""].astype(float), x[seen.all(1), 1]
+    )
+
+
+def test_an_interrupted_search_keeps_its_first_answer(twcm, hourly, monkeypatch):
+    def stop(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("twcm_jax._selection.search.Search.mixtures", stop)
+    run = twcm(
+        "fit",
+        hourly[0],
+        "--columns",
+        "a,b",
+        "--marginals",
+        "normal",
+        "--dependence",
+        "standard",
+        "--fold",
+        "a,b",
+    )
+    assert run.status == 130 and run.err == "twcm: error: interrupted\n"
+    assert "With one component" in run.out and "b falls as a rises" in run.out
 
 
 def test_each_group_gets_a_page(twcm, stations, monkeypatch):

@@ -35,16 +35,18 @@ assert "jax" not in sys.modules
 
 def test_the_help_lists_what_the_library_has():
     assert list(options.KINDS) == list(kinds_of(tw.TWCC))
+    assert set(options.COPULAS) == {tw.TWCC.name, tw.GaussianCopula.name}
     families = [getattr(tw, name) for name in tw.__all__ if name[0].isupper()]
     for family in families:
         if issubclass(family, tw.CircularMarginal | tw.LinearMarginal):
-            assert family.name in options.FAMILIES or family.name.endswith("Marginal")
+            listed = options.CIRCULAR if family.circular else options.LINEAR
+            assert family.name in listed or family.name.endswith("Marginal")
 
 
 @pytest.mark.parametrize(
     ("args", "cause"),
     [
-        ("--marginals von_mises,weibull", "one family or three"),
+        ("--marginals von_mises,weibull", "one family or 3"),
         ("--marginals gauss", "unknown marginal family 'gauss'"),
         ("--dependence strong", "choose from independent"),
         ("--components 0", "counts from 1"),
@@ -55,7 +57,7 @@ def test_the_help_lists_what_the_library_has():
         ("--units grads", "invalid choice"),
         ("--encoding klingon", "klingon"),
         ("--sheet one", "so --sheet does not apply"),
-        ("--columns phi,psi", "needs three variables"),
+        ("--columns phi", "needs two or more variables"),
         ("--columns phi,psi,chi", "no column 'chi'"),
         ("--by station", "no column 'station'"),
         ("--marginals von_mises --angles none", "phi is not an angle"),
@@ -79,13 +81,18 @@ def test_a_mistake_gets_one_line(twcm, data, monkeypatch, args, cause):
 
 def test_bad_data_get_one_line(twcm, write):
     rows = [(10.5 * i, 20, -7 * i) for i in range(1, 20)]
-    assert "psi is constant" in twcm("fit", write("phi,psi,omega", rows)).error
-    assert "too few rows" in twcm("fit", write("phi,psi,omega", rows[:2]), "--units", "deg").error
+    assert "psi is constant" in twcm("fit", "--json", write("phi,psi,omega", rows)).error
+    assert (
+        "too few rows"
+        in twcm("fit", "--json", write("phi,psi,omega", rows[:2]), "--units", "deg").error
+    )
     calm = write("phi,psi,height", [(10.5 * i, -7 * i, i % 9) for i in range(1, 20)])
-    assert "lines 10, 19 " in twcm("fit", calm, "--marginals", "uniform,uniform,weibull").error
-    assert "in --angles" in twcm("fit", write("a,b,c", rows)).error
-    assert "needs three" in twcm("fit", write("phi,psi", [row[::2] for row in rows])).error
-    assert "\\x1b[2J" in twcm("fit", "\x1b[2J.csv").error
+    assert (
+        "lines 10, 19 "
+        in twcm("fit", "--json", calm, "--marginals", "uniform,uniform,weibull").error
+    )
+    assert "in --angles" in twcm("fit", "--json", write("a,b,c", rows)).error
+    assert "two variables or more" in twcm("fit", write("phi", [row[:1] for row in rows])).error
 
 
 def test_a_missing_matplotlib_is_found_before_the_fit(twcm, tmp_path, monkeypatch):
@@ -100,8 +107,8 @@ def test_an_interruption_gets_one_line(twcm, data, monkeypatch, fault, status):
     def stop(*args):
         raise fault
 
-    monkeypatch.setattr("twcm_jax._cli.fit.choose", stop)
-    run = twcm("fit", data)
+    monkeypatch.setattr("twcm_jax._cli.fit_model.run", stop)
+    run = twcm("fit", data, "--json")
     assert run.error
     assert run.status == status
 

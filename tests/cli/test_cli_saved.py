@@ -228,4 +228,5 @@ def test_models_without_conditionals(twcm, save, tmp_path, build):
     expected = model.log_prob(np.loadtxt(draws, delimiter=",", skiprows=1)).sum()
     report = twcm("score", path, draws, "--json").json
     assert report["log_likelihood"] == pytest.approx(float(expected))
-    assert f"not available for {type(model).__name__}" in twcm("predict", path, draws).error
+    error = twcm("predict", path, "--given", "x1=0.5", "--target", "x2").error
+    assert type(model).__name__ in error and ("not available" in error or "gaussian" in error)

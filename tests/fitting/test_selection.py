@@ -26,9 +26,8 @@ def linear(seed, *shape):
 
 
 def find(selection, marginals, dependence="independent"):
-    (found,) = (
-        c for c in selection.candidates if (c.marginals, c.dependence) == (marginals, dependence)
-    )
+    unfolded = (c for c in selection.candidates if not any(c.fold))
+    (found,) = (c for c in unfolded if (c.marginals, c.dependence) == (marginals, dependence))
     return found
 
 

@@ -242,8 +242,8 @@ def test_one_marginal_is_the_family_itself(model):
         (lambda m: m.marginal(-1), "position from 0 to 2"),
         (lambda m: m.marginal("phi"), "position from 0 to 2"),
         (lambda m: m.marginal(True), "position from 0 to 2"),
-        (lambda m: m.marginal((1, 1)), "two different"),
-        (lambda m: m.marginal((0, 1, 2)), "two different"),
+        (lambda m: m.marginal((1, 1)), "two or more different"),
+        (lambda m: m.marginal((0, 1, 0)), "two or more different"),
         (lambda m: m.conditional(0, [1.0]), "must map positions"),
         (lambda m: m.conditional((0, 1), {1: 0.0}), "both asked for and given"),
         (lambda m: m.conditional(0, {1.0: 0.0}), "key of given"),
@@ -266,11 +266,11 @@ def test_other_copulas_refuse():
     skewed = tw.SineSkewed(tw.TWCC.from_phi([0.5, 0.2]), [0.2, 0.1, 0.0])
     model = tw.TWCM(skewed, tw.Uniform())
     for call in (
-        lambda: model.marginal(0),
+        lambda: skewed.marginal(0),
         lambda: model.predict(0, {1: 0.0}),
         lambda: model.rosenblatt(np.zeros(3)),
         lambda: model.inverse_rosenblatt(np.zeros(3)),
         lambda: tw.Mixture([1, 1], [model, model]).conditional(0, {1: 0.0}),
     ):
-        with pytest.raises(ValueError, match="not available for SineSkewed"):
+        with pytest.raises(ValueError, match=r"SineSkewed has no closed form.*gaussian"):
             call()

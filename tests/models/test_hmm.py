@@ -251,7 +251,7 @@ def test_bad_models_and_series_are_refused(model):
         (lambda: model.sample(KEY, length=0), "length must be"),
         (lambda: tw.fit_hmm(KEY, np.ones((50, 3)), FAMILIES, 0), "num_states must be"),
         (lambda: tw.fit_hmm(0, np.ones((50, 3)), FAMILIES, 2), "key must be"),
-        (lambda: tw.fit_hmm(KEY, np.ones((50, 2)), FAMILIES, 2), "must have shape"),
+        (lambda: tw.fit_hmm(KEY, np.ones((50, 2)), FAMILIES, 2), "one family or 2"),
         (lambda: tw.fit_hmm(KEY, [np.ones((5, 3))] * 2, FAMILIES, 2), "too few rows"),
         (lambda: tw.fit_hmm(KEY, -np.ones((50, 3)), FAMILIES, 2), "missing with NaN"),
     ]:

@@ -6,14 +6,14 @@ import sys
 import threading
 import time
 import unicodedata
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from twcm_jax._core import text
 
 # Seconds before progress first shows; and between its updates, on a terminal and in a log.
-_PATIENCE, _TICK, _LOG_TICK = 3.0, 0.5, 30.0
+_PATIENCE, _TICK, _LOG_TICK = 3.0, 0.5, 10.0
 
 
 def printable(words: str) -> str:
@@ -27,7 +27,7 @@ def printable(words: str) -> str:
 
 def table(rows: Iterable[Sequence[str]], right: Container[int] = ()) -> list[str]:
     cells = [list(map(printable, row)) for row in rows]
-    return text.table(cells, indent=2, right=right).split("\n")
+    return text.table(cells, indent=2, right=right).split("\n") if cells else []
 
 
 def counted(count: int, noun: str) -> str:
@@ -62,9 +62,19 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress(task: str) -> Iterator[None]:
-    """Say what is being done, and for how long so far, if it takes more than a moment."""
-    done, start = threading.Event(), time.monotonic()
+def progress(task: str) -> Iterator[Callable[[int, int], None]]:
+    """Say what is being done, and for how long so far, if it takes more than a moment.
+
+    It gives a function to call with the number of steps done, and their total.
+    """
+    done, start, steps = threading.Event(), time.monotonic(), ""
+
+    def advance(count: int, total: int) -> None:
+        nonlocal steps
+        steps = f" {count} of {total} done,"
+
+    def status() -> str:
+        return f"{task} ...{steps} {time.monotonic() - start:.0f} s"
 
     def report() -> None:
         if done.wait(_PATIENCE):
@@ -72,20 +82,20 @@ def progress(task: str) -> Iterator[None]:
         if not sys.stderr.isatty():
             tell(f"{task} ...")
             while not done.wait(_LOG_TICK):
-                tell(f"{task} ... {time.monotonic() - start:.0f} s")
+                tell(status())
             return
         from tqdm import tqdm
 
         # tqdm keeps this line apart from the bar of a long batch.
         with tqdm(bar_format="{desc}", leave=False) as line:
             while not done.wait(_TICK):
-                line.set_description_str(f"{task} ... {time.monotonic() - start:.0f} s")
+                line.set_description_str(status())
 
     # Compilation holds the main thread for seconds at a time.
     reporter = threading.Thread(target=report, daemon=True)
     reporter.start()
     try:
-        yield
+        yield advance
     finally:
         done.set()
         reporter.join()

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -22,8 +22,10 @@ _LEGEND = [
     "standard   the paper's copula: two variables rise together, in step or half a turn apart",
     "reflected  adds signs, so that one variable may rise as another falls",
     "rotated    adds phases too, so that they may be any angle apart",
+    "folded     keeps a variable's lowest and highest values apart, where the others join them",
+    "The gain is in log-likelihood, over independence. The hub is the most linked variable.",
     "Each pair's figure is its phi: 0 for independence, and 1 in size for perfect dependence.",
-    "The fits are by IFM, and log-likelihoods are per radian. For your own data: twcm fit FILE",
+    "Log-likelihoods are per radian. For your own data: twcm fit FILE",
 ]
 
 
@@ -35,7 +37,7 @@ def run(args: Namespace) -> None:
         # At one length, the examples share their compiled code.
         values, weights = Sets.of(data, max(map(len, examples.values())))
         with console.progress(f"fitting the {name} data"):
-            found = select(values, marginals, weights=weights, fold=False)
+            found = select(values, marginals, weights=weights)
         best[name], labels = found.best.model, Labels.of_data(data)
         console.show(
             [
@@ -66,10 +68,13 @@ def _marginals(found: Selection, families: Sequence[str], labels: Labels) -> lis
 
 
 def _side_by_side(found: Selection, labels: Labels) -> list[str]:
-    fits = sorted(found.candidates, key=lambda fit: KINDS.index(fit.dependence))
+    fits = sorted(
+        (c for c in found.candidates if not any(c.fold)), key=lambda c: KINDS.index(c.dependence)
+    )
+    fits += [c for c in found.candidates if any(c.fold)][:1]
     pairs = map(" ~ ".join, combinations(labels.names, 2))
-    figures = ["log-likelihood", "gain over independence", "parameters", "BIC"]
-    columns = [["", *figures, "hub", "signs", *pairs, "outcome"]]
+    figures = ["log-likelihood", "gain", "parameters", "BIC"]
+    columns = [["", "folded", *figures, "hub", "signs", *pairs, "outcome"]]
     for fit in fits:
         assert fit.result is not None
         model, dependence = fit.result.model, ["-"] * 5
@@ -86,6 +91,7 @@ def _side_by_side(found: Selection, labels: Labels) -> list[str]:
         columns.append(
             [
                 fit.dependence,
+                "all" if all(fit.fold) else ", ".join(compress(labels.names, fit.fold)) or "-",
                 *(f"{fit.log_likelihood:.2f}", f"{gain:.2f}", f"{fit.num_params:g}"),
                 f"{fit.bic:.2f}",
                 *dependence,

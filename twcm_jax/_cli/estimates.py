@@ -29,10 +29,10 @@ def without_errors(model: Distribution, labels: Labels, reason: str = "") -> lis
     def named(model: Distribution) -> Parameters:
         return model._named(model)
 
+    blank = dict.fromkeys(FIGURES) | {"note": reason}
+
     def row(label: Label, value: float) -> Row:
-        return _translate(
-            labels, label, dict.fromkeys(FIGURES) | {"estimate": value, "note": reason}
-        )
+        return _translate(labels, label, blank | {"estimate": value})
 
     found = jax.jit(jax.vmap(named) if model.batch_shape else named)(model)
     return [list(map(row, found.labels, own)) for own in np.atleast_2d(found.values).tolist()]

@@ -68,8 +68,8 @@ class Labels:
 
     @classmethod
     def of_data(cls, data: Dataset) -> Self:
-        negative = (data.values.min(0) < 0) & data.circular
-        beyond_half = data.values.max(0) > math.pi + 0.01
+        negative = (np.nanmin(data.values, 0) < 0) & data.circular
+        beyond_half = np.nanmax(data.values, 0) > math.pi + 0.01
         # A column within the first half turn fits either range, so it follows the others.
         signed = negative | (negative.any() & ~beyond_half & ~np.array(data.compass))
         columns = zip(data.columns, data.circular, signed.tolist(), data.compass, strict=True)

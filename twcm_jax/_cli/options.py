@@ -11,10 +11,13 @@ from twcm_jax._cli import console
 from twcm_jax._cli.file_options import PATH, UNITS, add_file, add_flags
 
 KINDS = ("independent", "standard", "reflected", "rotated")
-FAMILIES = (
-    "uniform, von_mises, wrapped_cauchy, cardioid, kato_jones or circular_nonparametric for an "
-    "angle; normal, log_normal, gamma, weibull or linear_nonparametric otherwise"
-)
+COPULAS = ("wrapped_cauchy", "gaussian")
+CIRCULAR = (
+    "uniform", "von_mises", "wrapped_cauchy", "cardioid", "kato_jones", "circular_nonparametric",
+)  # fmt: skip
+LINEAR = ("normal", "log_normal", "gamma", "weibull", "linear_nonparametric")
+FAMILIES = f"{', '.join(CIRCULAR)} for an angle; {', '.join(LINEAR)} otherwise"
+_RESAMPLES = 200
 _MOST_COMPONENTS = 50
 
 
@@ -31,8 +34,7 @@ class _Parser(ArgumentParser):
 def parse(argv: Sequence[str] | None) -> Namespace:
     parser = _Parser(
         prog="twcm",
-        description="Model three angles, or angles and linear variables, with the trivariate "
-        "wrapped Cauchy copula.",
+        description="Model two or more angles, or angles with linear variables.",
         epilog="Try 'twcm demo', then 'twcm fit FILE'. Each command has its own --help.",
     )
     parser.add_argument("--version", action="version", version=f"twcm {__version__}")
@@ -45,20 +47,37 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         ("demo", _demo, "fit the protein and buoy data that come with the package"),
     ]:
         add_options(commands.add_parser(name, help=summary, description=f"twcm {name}: {summary}."))
-    return parser.parse_args(argv)
+    args = parser.parse_args(argv)
+    if getattr(args, "block", None) and not args.bootstrap:
+        args.bootstrap = _RESAMPLES
+    return args
 
 
 def _fit(parser: ArgumentParser) -> None:
     add_file(parser, "a table, buoy file, structure or trajectory")
-    add_flags(parser, "the three columns, by name or by position from 1")(
+    add = add_flags(parser, "two or more columns, by name or by position from 1")
+    add("--missing", **_MISSING)
+    add(
         "--angles",
         metavar="A,B",
         type=lambda names: [] if names.lower() == "none" else names,
         help="the columns that are angles, or 'none'; --marginals also settles this",
     )
     add = parser.add_argument_group("model").add_argument
-    add("--marginals", metavar="M1,M2,M3", type=_marginals, help=f"one or three of: {FAMILIES}")
-    add("--dependence", metavar="KIND", type=_kinds, help=f"one or more of {','.join(KINDS)}")
+    add(
+        "--marginals",
+        metavar="M1,M2",
+        type=_words,
+        help=f"one, or one for each column, of: {FAMILIES}",
+    )
+    add("--copula", metavar="NAME", **_some_of(COPULAS), default=COPULAS[:1])
+    add("--dependence", metavar="KIND", **_some_of(KINDS))
+    add(
+        "--fold",
+        metavar="A,B",
+        type=_fold,
+        help="the columns whose lowest and highest values are kept apart; or none, linear or all",
+    )
     add("--components", metavar="K", type=_counts, help="a count, or those to try: 1-6 or 2,4")
     add("--method", type=str.lower, choices=("ifm", "joint"), default="ifm", help="default: ifm")
     add(
@@ -67,12 +86,21 @@ def _fit(parser: ArgumentParser) -> None:
         default="mean",
         help="where each angle's CDF starts (default: mean)",
     )
-    add("--seed", **_SEED, help="for a mixture's starts (default: 0)")
+    add("--seed", **_SEED, help="for a mixture's starts and for resamples (default: 0)")
+    add = parser.add_argument_group("errors").add_argument
+    add("--bootstrap", metavar="N", type=_whole(2, 10**5), help="refit this many resamples")
+    add(
+        "--block",
+        metavar="ROWS",
+        type=_whole(1, 10**9),
+        help=f"resample runs of this many rows, as a time series needs ({_RESAMPLES} resamples)",
+    )
     add = parser.add_argument_group("output").add_argument
     add("--save", **PATH, help="save the model, as JSON")
     add("--plot", **PATH, help="draw the fit, as .png, .jpg, .svg or .pdf")
     add("-o", "--output", **PATH, help="write the estimates as CSV")
-    add("--json", action="store_true", help="print one JSON object instead of tables")
+    add("--full", action="store_true", help="print every estimate, and the models compared")
+    add("--json", action="store_true", help="print one JSON object instead of text")
 
 
 def _sample(parser: ArgumentParser) -> None:
@@ -88,7 +116,8 @@ def _score(parser: ArgumentParser) -> None:
     add_file(parser, "the data")
     add("-o", "--output", **PATH, help="write each row's log-density as CSV")
     add("--json", action="store_true", help="print one JSON object instead of text")
-    add_flags(parser, "the file's columns for the model's variables, if their names differ")
+    add = add_flags(parser, "the file's columns for the model's variables, if their names differ")
+    add("--missing", **_MISSING)
 
 
 def _predict(parser: ArgumentParser) -> None:
@@ -117,17 +146,18 @@ def _words(text: str) -> list[str]:
     return [re.sub(r"[- ]", "_", word.strip().lower()) for word in text.split(",")]
 
 
-def _marginals(text: str) -> list[str]:
-    names = _words(text)
-    if len(names) not in (1, 3):
-        raise ArgumentTypeError(f"name one family or three, not {len(names)}")
-    return names * (3 // len(names))
+def _some_of(choices: Sequence[str]) -> dict[str, Any]:
+    def convert(text: str) -> list[str]:
+        if not set(_words(text)) <= set(choices):
+            raise ArgumentTypeError(f"choose from {', '.join(choices)}, not {text!r}")
+        return [choice for choice in choices if choice in _words(text)]
+
+    return {"type": convert, "help": f"one or more of {','.join(choices)}"}
 
 
-def _kinds(text: str) -> list[str]:
-    if not set(_words(text)) <= set(KINDS):
-        raise ArgumentTypeError(f"choose from {', '.join(KINDS)}, not {text!r}")
-    return [kind for kind in KINDS if kind in _words(text)]
+def _fold(text: str) -> bool | str | list[str]:
+    known: dict[str, bool | str] = {"none": False, "all": True, "linear": "linear"}
+    return known.get(text.lower(), [name.strip() for name in text.split(",")])
 
 
 def _counts(text: str) -> list[int]:
@@ -175,3 +205,10 @@ def _given(text: str) -> list[tuple[str, float]]:
 
 
 _SEED: dict[str, Any] = {"metavar": "N", "type": _whole(0, 2**32 - 1), "default": 0}
+_MISSING: dict[str, Any] = {
+    # The fit's word for it is accepted too.
+    "type": lambda text: {"integrate": "keep"}.get(text.lower(), text.lower()),
+    "choices": ("drop", "keep"),
+    "default": "drop",
+    "help": "a row with a missing cell: drop it (the default), or keep it and use its other cells",
+}

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from twcm_jax._cli import console, outputs, report, saved
+from twcm_jax._cli import console, outputs, reading_report, saved
+from twcm_jax._cli.file_options import as_flags
 from twcm_jax._cli.labels import Labels, Variable
 from twcm_jax._core.joint import Joint
+from twcm_jax._io import reading
 from twcm_jax._io.dataset import Dataset
 from twcm_jax._io.formats.dispatch import naming
+from twcm_jax._io.tables.choice import candidates
 from twcm_jax._io.tables.table import Column, Table, listing
+from twcm_jax._models.mixture import Mixture
 from twcm_jax._models.series.ar2 import AR2
 
 _ENDS = ("median", "lower", "upper")
@@ -24,10 +28,12 @@ def run(args: Namespace) -> None:
     if isinstance(model, AR2):
         _forecast(model, labels, args)
         return
-    if obstacle := model._chain_obstacle() if isinstance(model, Joint) else type(model).__name__:
+    parts = model.components if isinstance(model, Mixture) else model
+    if not isinstance(parts, Joint):
+        name = "a mixture of " * (parts is not model) + type(parts).__name__
         raise ValueError(
-            f"predictions are not available for {obstacle}; they need a TWCC, a TWCM or a mixture "
-            "built on one, or an AR2"
+            f"predictions are not available for {name}; they need a model with conditionals, such "
+            "as a TWCM or a mixture of them, or an AR2"
         )
     if args.steps:
         raise ValueError("--steps applies only to an AR2 model")
@@ -59,6 +65,7 @@ def _from_values(model: Any, labels: Labels, args: Namespace, target: int | None
 def _from_file(model: Any, labels: Labels, args: Namespace, target: int | None) -> None:
     table = saved.open_table(args)
     target, known, columns = _columns(table, labels, args, target)
+    model._require_conditionals(len(known))
     data = saved.read(table, args, labels, [labels.variables[i] for i in known], columns)
     for place, i in enumerate(known):
         x, (lower, upper) = data.values[:, place], model._support(i)
@@ -80,7 +87,41 @@ def _from_file(model: Any, labels: Labels, args: Namespace, target: int | None) 
         for i, column in zip(known, data.values.T, strict=True)
     )
     starts = ([*start, *rest] for start, *rest in zip(saved.row_labels(data), *echo, strict=True))
-    _write(args, ["line", *data.by, *data.columns], starts, variables[target], found)
+    observed = _observed(table, labels, args, target, data) if args.output else None
+    _write(args, ["line", *data.by, *data.columns], starts, variables[target], found, observed)
+
+
+def _observed(
+    table: Table, labels: Labels, args: Namespace, target: int, data: Dataset
+) -> np.ndarray | None:
+    """The target's own value in each row of `data`, if the file has it. NaN where it is missing."""
+    listed = args.columns.split(",") if args.columns else []
+    if len(listed) == len(labels.names):
+        column = listed[target]
+    elif target in saved.by_name(table, labels) and labels.names[target] not in data.columns:
+        column = labels.names[target]
+    elif (
+        not listed
+        and len(offered := candidates(table)) == len(labels.names)
+        and (labels.unnamed or not any(c.named for c in table.columns))
+    ):
+        column = offered[target].name
+    else:
+        return None
+    units = labels.variables[target].units
+    try:
+        own = reading.select(
+            table,
+            [column],
+            units=units and (args.units or data.units or units),
+            angles=[bool(units)],
+            by=(),
+        )
+    except ValueError as error:
+        console.warn(f"the observed {labels.names[target]} is left out: {as_flags(str(error))}")
+        return None
+    values = dict(zip(own.rows.tolist(), own.values[:, 0].tolist(), strict=True))
+    return np.array([values.get(row, np.nan) for row in data.rows.tolist()])
 
 
 def _columns(
@@ -134,13 +175,25 @@ def _target(labels: Labels, target: int | None, known: Iterable[int]) -> int:
 
 
 def _say_what_was_read(args: Namespace, data: Dataset) -> None:
-    for line in report.data_lines(report.of_data(args.file, data)):
+    for line in reading_report.lines(reading_report.of_data(args.file, data)):
         console.tell(line)
 
 
 def _write(
-    args: Namespace, header: Sequence[str], starts: Iterable[list], target: Variable, found: Any
+    args: Namespace,
+    header: Sequence[str],
+    starts: Iterable[list],
+    target: Variable,
+    found: Any,
+    observed: np.ndarray | None = None,
 ) -> None:
-    ends = target.shown(np.transpose(found)).tolist()
+    names, ends = (
+        [f"{target.name}_{end}" for end in _ENDS],
+        target.shown(np.transpose(found)).tolist(),
+    )
+    if observed is not None:
+        names.append(target.name)
+        for end, value in zip(ends, target.scaled(observed), strict=True):
+            end.append(None if np.isnan(value) else float(f"{value:.15g}"))
     rows = ([*start, *end] for start, end in zip(starts, ends, strict=True))
-    outputs.write_rows(args.output, [*header, *(f"{target.name}_{end}" for end in _ENDS)], rows)
+    outputs.write_rows(args.output, [*header, *names], rows)

@@ -1,62 +1,36 @@
-"""The parts of a JSON report that commands share, and a fit's report as text."""
+"""A fit's full report as text, and the sentences that the brief one shares."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+import textwrap
+from collections.abc import Sequence
 
 from twcm_jax._cli.console import counted, table
 from twcm_jax._cli.estimates import FIGURES, Row, spell_signs
-from twcm_jax._cli.file_options import as_flags
-from twcm_jax._io.dataset import Dataset
+from twcm_jax._cli.reading_report import Report
 
-Report = dict[str, Any]
-_CRITERIA = {"bic": "BIC", "held_out": "held-out likelihood"}
+CRITERIA = {"bic": "BIC", "held_out": "held-out likelihood"}
 _SHOWN = 5
-
-
-def of_data(path: str, data: Dataset) -> Report:
-    return {
-        "file": path,
-        "rows": len(data),
-        "columns": list(data.columns),
-        "angles": [name for name, angle in zip(data.columns, data.circular, strict=True) if angle],
-        "units": data.units,
-        "dropped": dict(data.dropped),
-        "assumed": list(map(as_flags, data.notes)),
-    }
-
-
-def of_groups(data: Dataset, entries: Iterable[Row]) -> Report:
-    named = zip(data.groups, entries, strict=True)
-    groups = [{"group": dict(zip(data.by, group, strict=True))} | entry for group, entry in named]
-    return {"by": list(data.by), "groups": groups}
-
-
-def data_lines(report: Report) -> list[str]:
-    """What was read, dropped and assumed."""
-    angles = report["angles"]
-    which = "all" if len(angles) == len(report["columns"]) > 1 else " and ".join(angles)
-    units = f"; {which} in {report['units']}" if angles else "; no angles"
-    groups = f" in {counted(len(report['groups']), 'group')}" if "groups" in report else ""
-    return [
-        f"{report['file']}: {counted(report['rows'], 'row')}{groups} of "
-        f"{', '.join(report['columns'])}{units}",
-        *(f"  Dropped {counted(n, 'row')}: {why}." for why, n in report["dropped"].items()),
-        *(f"  {note}" for note in report["assumed"]),
-    ]
+_GLOSSARY = {
+    "phi": "the strength of a pair's link: 0 for none, and 1 in size for a perfect one",
+    "phase": "how far out of step the pair runs, once each is spread evenly round a circle",
+    "rho": "the paper's own parameter, which grows without bound as links weaken",
+    "correlation": "that of the pair's normal scores",
+    "hub": "the variable that the others are tied to most strongly",
+    "signs": "variables of opposite signs turn in opposite directions",
+}
 
 
 def lines(report: Report) -> list[str]:
     marks: dict[str, str] = {}
     body = _groups(report, marks) if "groups" in report else _parameters(report, marks)
     blocks = [
-        data_lines(report),
         _model(report),
         _candidates(report),
         body + [f"  {mark} {note}" for note, mark in marks.items()],
-        _outcome(report),
+        [*on_errors(report), *_glossary(report)],
+        outcome(report),
     ]
-    return [line for block in blocks if block for line in ["", *block]][1:]
+    return [line for block in blocks if block for line in ["", *block]]
 
 
 def _model(report: Report) -> list[str]:
@@ -66,11 +40,11 @@ def _model(report: Report) -> list[str]:
         if len(tried) == 1:
             return "the only count tried"
         among = "" if part == "marginals" else f" from {', '.join(map(str, tried))}"
-        return f"chosen by {_CRITERIA[report['criterion']]}{among}"
+        return f"chosen by {CRITERIA[report['criterion']]}{among}"
 
     rows = [
         ["marginals", ", ".join(report["marginals"]), source("marginals")],
-        ["dependence", report["dependence"], source("dependence")],
+        ["dependence", report["description"], source("dependence")],
         ["components", str(report["components"]), source("components")],
         ["method", f"{report['method']}, origin {report['origin']}"],
     ]
@@ -85,10 +59,10 @@ def _candidates(report: Report) -> list[str]:
     rows = [["marginals", "dependence", "components", "log-likelihood", score]] + [
         [
             ", ".join(c["marginals"]),
-            c["dependence"],
+            c["description"],
             str(c["components"]),
             *(_fixed(c[name]) for name in ("log_likelihood", "score")),
-            c["reason"].partition(" for data set")[0],
+            textwrap.shorten(c["reason"], 40, placeholder=" ..."),
         ]
         for c in candidates[:_SHOWN]
     ]
@@ -110,7 +84,7 @@ def _parameters(report: Report, marks: dict[str, str]) -> list[str]:
             rows.append(["", "hub", copula["hub"]])
             if report["dependence"] != "standard":
                 rows.append(["", "signs", spell_signs(copula["signs"])])
-    return ["Estimates, with 95% intervals if the rows are independent", *table(rows, range(2, 6))]
+    return ["Estimates, with 95% intervals", *table(rows, range(2, 6))]
 
 
 def _groups(report: Report, marks: dict[str, str]) -> list[str]:
@@ -129,6 +103,8 @@ def _groups(report: Report, marks: dict[str, str]) -> list[str]:
     head += [("", "component")] * (count > 1)
     head += [(" ~ ".join(row["columns"]), row["parameter"]) for row in shown(first, 0)]
     head += [("", "hub"), ("", "signs")][: (1 + signed) * bool(first["copulas"])]
+    tested = any(not math.isnan(group["p_value"]) for group in report["groups"])
+    head += [("dependence", "p-value")] * tested
     rows: list[Sequence[str]] = [*zip(*head, strict=True)]
     failures = {}
     for group in report["groups"]:
@@ -142,16 +118,19 @@ def _groups(report: Report, marks: dict[str, str]) -> list[str]:
             cells += map(cell, shown(group, k))
             for copula in group["copulas"][k : k + 1]:
                 cells += [copula["hub"], *[spell_signs(copula["signs"])] * signed]
+            if tested and not k:
+                cells.append(f"{group['p_value']:.2g}{'*' if group['beyond_chance'] else ' '}")
             rows.append(cells)
     units = f", with angles in {report['units']}" if report["units"] else ""
     body = table(rows, right=range(len(report["by"]), len(head)))
     return [
-        f"Estimates (and standard errors, if the rows are independent){units}",
+        f"Estimates (and standard errors){units}",
         *(line + failures.get(i, "") for i, line in enumerate(body) if line),
+        on_chance(report, " (*)"),
     ]
 
 
-def _outcome(report: Report) -> list[str]:
+def outcome(report: Report) -> list[str]:
     fits = report.get("groups", [report])
     good = sum(fit["converged"] for fit in fits)
     if not good:
@@ -159,11 +138,54 @@ def _outcome(report: Report) -> list[str]:
     start, each = "Converged:", ""
     if "groups" in report:
         start, each = f"{good:,} of {counted(len(fits), 'group')} converged: total", " each"
-    criteria = f"AIC {report['aic']:.2f}, BIC {report['bic']:.2f}"
-    criteria += f", {report['num_params']:g} parameters{each}"
+    return [f"{start} {criteria(report, each)}"]
+
+
+def criteria(report: Report, each: str = "", brief: bool = False) -> str:
+    value = f"log-likelihood {report['log_likelihood']:.2f}"
     if math.isnan(report["num_params"]):
-        criteria = "nonparametric, so no AIC or BIC"
-    return [f"{start} log-likelihood {report['log_likelihood']:.2f} (per radian), {criteria}"]
+        return value if brief else f"{value} (per radian), nonparametric, so no AIC or BIC"
+    if brief:
+        return f"BIC {report['bic']:.2f}"
+    figures = f"AIC {report['aic']:.2f}, BIC {report['bic']:.2f}"
+    return f"{value} (per radian), {figures}, {report['num_params']:g} parameters{each}"
+
+
+def on_errors(report: Report) -> list[str]:
+    """How the errors were found, and a warning if the rows are too alike for that."""
+    serial, lines = report["serial"], []
+    if report["bootstrap"]:
+        blocks = f", in blocks of {counted(report['block'], 'row')}" if report["block"] else ""
+        lines.append(f"The errors come from {counted(report['bootstrap'], 'resample')}{blocks}.")
+    if serial and not report["block"]:
+        lines.append(
+            f"Neighbouring rows are alike (correlation {serial['correlation']:.2f}), so the errors "
+            f"are too small and the intervals too narrow; --block {serial['block_length']} allows "
+            "for that with a block bootstrap."
+        )
+    return lines
+
+
+def on_chance(report: Report, mark: str = "") -> str:
+    tested = [group for group in report["groups"] if not math.isnan(group["p_value"])]
+    if not tested:
+        return "The model has no dependence to test; --dependence rotated tests each group's."
+    passed = sum(group["beyond_chance"] for group in tested)
+    caveat = " Serial rows pass this test too easily." * bool(report["serial"])
+    return (
+        f"Dependence is more than chance{mark} in {passed:,} of {counted(len(tested), 'group')}, "
+        f"with a 5% risk of any false claim.{caveat}"
+    )
+
+
+def _glossary(report: Report) -> list[str]:
+    fits = report.get("groups", [report])
+    used = {row["parameter"] for fit in fits for row in fit["parameters"]}
+    if any(fit["copulas"] for fit in fits):
+        used |= {"hub"} | ({"signs"} if report["dependence"] != "standard" else set())
+    if "groups" in report:
+        used.discard("rho")
+    return table([name, meaning] for name, meaning in _GLOSSARY.items() if name in used)
 
 
 def _mark(note: str, marks: dict[str, str]) -> str:

@@ -65,13 +65,18 @@ def by_name(table: Table, labels: Labels) -> list[int]:
 
 
 def read(
-    table: Table, args: Namespace, labels: Labels, wanted: Sequence[Variable], columns: Any
+    table: Table,
+    args: Namespace,
+    labels: Labels,
+    wanted: Sequence[Variable],
+    columns: Any,
+    missing: str = "drop",
 ) -> Dataset:
     """The rows of the `wanted` variables: from `columns`, or else from those of their names."""
     with naming(args.file):
-        if missing := [name for name in labels.by if not args.by and not lookup(table, name)]:
+        if absent := [name for name in labels.by if not args.by and not lookup(table, name)]:
             raise ValueError(
-                f"has no column {missing[0]!r} to say which group's model a row belongs to; name "
+                f"has no column {absent[0]!r} to say which group's model a row belongs to; name "
                 "that column with --by, or choose one model with --group"
             )
         by = args.by or labels.by or None
@@ -88,7 +93,7 @@ def read(
         flags = [variable.units is not None for variable in wanted]
 
         def select(units: str | None) -> Dataset:
-            return reading.select(table, columns, units=units, angles=flags, by=by)
+            return reading.select(table, columns, units=units, angles=flags, by=by, missing=missing)
 
         if args.units or not any(flags):
             return select(args.units)
@@ -116,7 +121,7 @@ def by_order(table: Table, labels: Labels, *choices: list[str]) -> list[str]:
     Columns are matched by their order only where the model or the file has no names to go by.
     """
     offered = candidates(table)
-    if labels.unnamed and len(offered) > len(choices[0]) == 3:
+    if labels.unnamed and len(offered) > len(choices[0]) >= 2:
         offered = default_columns(table, [], [])
     if labels.unnamed or not any(column.named for column in table.columns):
         for names in choices:

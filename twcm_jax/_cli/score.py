@@ -5,28 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from twcm_jax._cli import console, outputs, report, saved
+from twcm_jax._cli import console, outputs, reading_report, saved
 from twcm_jax._io.dataset import Dataset
 from twcm_jax._io.tables.table import listing
 from twcm_jax._models.mixture import Mixture
+from twcm_jax._models.series.hmm import HMM
 from twcm_jax._models.series.process import Process
 
 
 def run(args: Namespace) -> None:
     model, labels = saved.load(args)
     table = saved.open_table(args)
-    data = saved.read(table, args, labels, labels.variables, args.columns)
+    data = saved.read(table, args, labels, labels.variables, args.columns, args.missing)
     model, data = saved.pair(model, labels, data)
     with console.progress(f"scoring {console.counted(len(data), 'row')}"):
         if isinstance(model, Process):
             x, index = saved.series(model, table, data)
+            if data.missing and isinstance(model, HMM):
+                model, x = model._masked(x, ~np.isnan(x))
             found = {"log_density": model._per_step(type(model)._terms, x)}
         else:
             x, index = saved.arrange(model, data)
             x = x if model.event_shape else x[..., 0]
-            found = {"log_density": model.log_prob(x)}
+            observed = ~np.isnan(x) if data.missing else None
+            found = {"log_density": model.log_prob(x, observed)}
             if args.output and isinstance(model, Mixture):
-                found["component"] = model.labels(x)
+                found["component"] = model.labels(x, observed)
         found = {name: np.asarray(values)[index] for name, values in found.items()}
 
     logs = found["log_density"]
@@ -39,10 +43,10 @@ def run(args: Namespace) -> None:
         rows = zip(saved.row_labels(data), *(v.tolist() for v in found.values()), strict=True)
         header = ["line", *data.by, *found]
         outputs.write_rows(args.output, header, ([*start, *rest] for start, *rest in rows))
-    summary = _totals(logs.sum(), len(logs)) | report.of_data(args.file, data)
+    summary = _totals(logs.sum(), len(logs)) | reading_report.of_data(args.file, data)
     if data.group_index is not None:
         sums, sizes = np.bincount(data.group_index, logs), np.bincount(data.group_index)
-        summary |= report.of_groups(data, map(_totals, sums, sizes))
+        summary |= reading_report.of_groups(data, map(_totals, sums, sizes))
     console.show_json(summary) if args.json else console.show(_lines(summary, data))
 
 
@@ -50,8 +54,8 @@ def _totals(total: float, rows: int) -> dict[str, Any]:
     return {"log_likelihood": float(total), "per_row": float(total / rows), "rows": int(rows)}
 
 
-def _lines(summary: report.Report, data: Dataset) -> list[str]:
-    lines = [*report.data_lines(summary), ""]
+def _lines(summary: reading_report.Report, data: Dataset) -> list[str]:
+    lines = [*reading_report.lines(summary), ""]
     if data.by:
         rows = [[*data.by, "rows", "log-likelihood", "per row"]] + [
             [

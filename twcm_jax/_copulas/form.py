@@ -65,6 +65,10 @@ class Form:
         family = Independence._for_size(size) if dependence in Independence._kinds else family
         return cls(family, size, dependence, checked_fold(family, fold, circular))
 
+    @classmethod
+    def independent(cls, size: int) -> Self:
+        return cls(Independence._for_size(size), size, Independence.dependence)
+
     @property
     def is_independent(self) -> bool:
         return issubclass(self.family, Independence)

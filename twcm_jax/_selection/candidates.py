@@ -79,7 +79,7 @@ def parse_pools(
 
 
 def parse_forms(
-    copula: Any, dependence: Any, folds: Sequence[Fold], circular: Sequence[bool], optional: bool
+    copula: Any, dependence: Any, folds: Sequence[object], circular: Sequence[bool], optional: bool
 ) -> list[Form]:
     """The copulas to try, simplest first. `dependence` is None for every kind that a family has.
 

@@ -87,9 +87,11 @@ class Judge:
             twin = twins.get((c.marginals, c.num_components), c)
             if c.reason or twin is c or c._form is None:
                 return c
-            freedom = c._form.num_params * c.num_components * int(self.counted.sum())
-            log_p = _log_tail(c.log_likelihood - twin.log_likelihood, freedom)
-            log_p += self._log_choices(c._form, c.num_components) + math.log(len(dependent))
+            gain, copulas = (
+                c.log_likelihood - twin.log_likelihood,
+                c.num_components * int(self.counted.sum()),
+            )
+            log_p = log_chance(gain, c._form, copulas) + math.log(len(dependent))
             if log_p < math.log(_LEVEL):
                 return c
             return replace(c, reason="no better than chance", _standing=Standing.CHANCE)
@@ -114,6 +116,11 @@ class Judge:
             where += f" for {name_data_set(failed[0], self.groups)}{more}"
         standing = Standing.SKIPPED if worst >= Status.CONSTANT_COLUMN else Standing.FAILED
         return standing, f"{standing.name.lower()}{where}: {REASONS[worst]}"
+
+
+def log_chance(gain: float, form: Form, count: int) -> float:
+    """A bound on the log of the chance that `count` copulas gain this much on independent data."""
+    return _log_tail(gain, form.num_params * count) + count * form.log_charts
 
 
 def _log_tail(gain: float, freedom: int) -> float:

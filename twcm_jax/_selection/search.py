@@ -1,7 +1,7 @@
 """The search behind `select`, in stages that can be run and shown one at a time."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -157,20 +157,29 @@ class Search:
         ranked = [c._form for c in rank(singles) if c._form] or self.forms[::-1]
         return [form for form in self.forms if not form.fold] + [f for f in ranked if f.fold][:1]
 
-    def mixtures(self, counts: Sequence[int], forms: Sequence[Form]) -> list[Candidate]:
+    def mixtures(
+        self,
+        counts: Sequence[int],
+        forms: Sequence[Form],
+        tell: Callable[[int, int], None] = lambda *_: None,
+    ) -> list[Candidate]:
         """Each choice of families and copula is a compilation. So the first of the `forms` picks
-        the families, and the others are tried with those.
+        the families, and the others are tried with those. `tell` gets the count of fits that are
+        done, and their total.
         """
         if not counts:
             return []
         rows = (self.bench.train > 0).sum(-1).min(0)[self.judge.counted].min()
-        key = jax.random.key(0) if self.key is None else self.key
+        key, done = jax.random.key(0) if self.key is None else self.key, itertools.count(1)
 
         def attempt(families: Families, form: Form) -> list[Candidate]:
             step = self._step(families, form, self.options.method)
             estimators = [MixtureEM(step, count, self.options.num_starts) for count in counts]
             possible = [e for e in estimators if e.num_params < rows]
-            trials = (self.bench.mixture(e, key, possible[-1].num_components) for e in possible)
+            trials = []
+            for estimator in possible:
+                trials.append(self.bench.mixture(estimator, key, possible[-1].num_components))
+                tell(next(done), len(counts) * (len(aligned(ranked)) + len(forms) - 1))
             reason = f"skipped: {REASONS[Status.TOO_FEW_ROWS]}"
             skipped = [
                 describe(families, form, e.num_components, e.num_params)
