@@ -18,7 +18,7 @@ import twcm_jax as tw
 import twcm_jax.numpyro as tn
 from twcm_jax._fitting.engine.step import Step
 from twcm_jax.numpyro import _diagnostics, _priors
-from twcm_jax.numpyro._likelihood import log_likelihoods
+from twcm_jax.numpyro._points import Tanh
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -192,18 +192,6 @@ def test_numpyros_own_sampler_gets_both_mirror_images():
     assert float((phi[:, 0] > 0).mean()) == pytest.approx(0.52, abs=0.06)
 
 
-@pytest.mark.parametrize("size", [2, 4])
-def test_the_shared_likelihood_is_each_models_own(size, data):
-    rng = np.random.default_rng(size)
-    signs = rng.choice([-1, 1], (6, 3))
-    copulas = tw.TWCC.from_unconstrained(rng.normal(size=(6, size)), [0, 1, 2] * 2, signs=signs)
-    origin = ["mean", 0.5, "mean"]
-    margins = tw.TWCM(TRUTH.copula, TRUTH.marginals, origin)
-    found = jax.jit(log_likelihoods)(margins, copulas, tuple(data[1:].T), WEIGHTS[1:])
-    each = tw.TWCM(copulas, TRUTH.marginals, origin).log_prob(data[1:, None])
-    np.testing.assert_allclose(found, WEIGHTS[1:] @ np.asarray(each))
-
-
 def test_priors_are_replaced_by_name_and_kato_jones_draws_are_valid():
     step = Step.parse(("kato_jones", "von_mises", "von_mises"), 3)
     given = {"concentration": dist.Gamma(2.0), "concentration_2": dist.HalfNormal(1.0)}
@@ -220,15 +208,24 @@ def test_priors_are_replaced_by_name_and_kato_jones_draws_are_valid():
     )
 
 
-def test_the_default_prior_on_the_disk_is_uniform():
-    prior = _priors.Tanh(dist.Beta(2.0, 1.0), 2)
+@pytest.mark.parametrize(
+    ("shape", "volume"), [((2,), np.pi), ((3, 1), 4 / 3), ((2, 2), np.pi**2 / 6)]
+)
+def test_the_default_prior_on_a_disk_or_a_ball_is_uniform(shape, volume):
+    size = int(np.prod(shape))
+    prior = Tanh(dist.Beta(float(size), 1.0), shape)
 
     def density(y):
-        jacobian = jax.jacfwd(lambda y: jnp.stack(prior.point(y)))(y)
+        jacobian = jax.jacfwd(prior.point)(y).reshape(size, size)
         return jnp.exp(prior.log_prob(y)) / jnp.linalg.det(jacobian)
 
-    points = np.array([[0.0, 0.0], [0.3, -1.0], [2.0, 2.0]])
-    np.testing.assert_allclose(jax.jit(jax.vmap(density))(points), 1 / np.pi)
+    points = np.random.default_rng(0).normal(size=(3, *shape))
+    np.testing.assert_allclose(jax.jit(jax.vmap(density))(points), 1 / volume)
+    draws = jax.jit(lambda key: prior.point(prior.sample(key, (2000,))))(KEY).reshape(
+        2000, -1, shape[-1]
+    )
+    first = np.linalg.norm(draws[:, 0], axis=-1)
+    assert stats.kstest(first, stats.beta(shape[-1], size - shape[-1] + 1).cdf).pvalue > 1e-3
 
 
 def test_diagnostics_catch_chains_that_disagree_or_stand_still():

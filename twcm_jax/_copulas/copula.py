@@ -1,6 +1,6 @@
 """What models, fits, errors and files need from a copula."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -36,6 +36,19 @@ class Choices(NamedTuple):
     hub: Array | None = None
     signs: Array | None = None
     signed: bool = False  # whether the signs were chosen, rather than all being +1
+
+
+class Factor(NamedTuple):
+    """Some of a copula's parameters, which put no condition on the others and so can have a prior.
+
+    Attributes:
+        kind: a range in `DOMAINS`; "vector"; "correlation", for a Cholesky factor; "points", for
+            rows of one or two coordinates that each lie in the unit disk; or "ball", for such rows
+            whose lengths sum to less than 1.
+    """
+
+    kind: str
+    value: Array
 
 
 class PairTerms(NamedTuple):
@@ -159,6 +172,26 @@ class Copula(Parametric, Joint):
 
     def _choices(self) -> Choices:
         return Choices()
+
+    def _factors(self) -> dict[str, Factor]:
+        """The continuous parameters in this chart, by the names under which they take priors."""
+        if self.parameters or not self._to_free().size:
+            return {n: Factor(kind, getattr(self, n)) for n, kind in self.parameters.items()}
+        return {"unconstrained": Factor("vector", self._to_free())}
+
+    def _with_factors(self, values: Mapping[str, Array]) -> Self:
+        """The inverse of `_factors`."""
+        if self.parameters or not values:
+            return self._replace(**values)
+        return self._with_free(values["unconstrained"])
+
+    def _turns(self, angles: Array) -> Array:
+        """How far each row of "points" or "ball" turns when these are added to the coordinates."""
+        raise NotImplementedError
+
+    def _reported(self) -> dict[str, tuple[str, ...]]:
+        """The attributes that describe it to a user, each with the names of its own axes."""
+        return dict.fromkeys(self.parameters, ())
 
     def _pair_terms(
         self, u: Sequence[Array], seen: Seen, fold: Fold | None = None

@@ -1,6 +1,6 @@
 """The Gaussian copula."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from twcm_jax._copulas.copula import Copula
+from twcm_jax._copulas.copula import Copula, Factor
 from twcm_jax._copulas.folding import Fold
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
@@ -123,6 +123,15 @@ class GaussianCopula(Copula, name="gaussian"):
         places[np.tril_indices(size, -1)] = 2 + np.arange(len(free))
         entries = jnp.concatenate([jnp.array([0, 1], free.dtype), jnp.sinh(free)])
         return self._replace(_factor=entries[places + np.eye(size, dtype=int)])
+
+    def _factors(self) -> dict[str, Factor]:
+        return {"correlation": Factor("correlation", self._tril())}
+
+    def _with_factors(self, values: Mapping[str, Array]) -> Self:
+        return self._replace(_factor=values["correlation"])
+
+    def _reported(self) -> dict[str, tuple[str, ...]]:
+        return {"correlation": ("column", "other_column")}
 
     def _escaped(self) -> Array:
         least = jnp.diagonal(self._tril(), 0, -2, -1).min(-1)

@@ -1,13 +1,13 @@
 """The copula of independent variables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._copulas.copula import Choices, Copula
+from twcm_jax._copulas.copula import Choices, Copula, Factor
 from twcm_jax._copulas.folding import Fold
 from twcm_jax._copulas.wrapped_cauchy.hub import Spokes
 from twcm_jax._copulas.wrapped_cauchy.kernel import Kernel
@@ -95,6 +95,12 @@ class Independence(Copula):
 
     def _choices(self) -> Choices:
         return Choices()
+
+    def _factors(self) -> dict[str, Factor]:
+        return {}
+
+    def _with_factors(self, values: Mapping[str, Array]) -> Self:
+        return self
 
     def _pair_terms(self, u: Sequence[Array], seen: Seen, fold: Fold | None = None) -> None:
         return None

@@ -16,13 +16,13 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.transforms import biject_to
 
+from twcm_jax._core.observations import Rows
 from twcm_jax._marginals.circular import resultant
-from twcm_jax._numerics.circle import PI, wrap
+from twcm_jax._numerics.circle import PI, Point, unit, wrap
 from twcm_jax._numerics.precision import eps
-from twcm_jax.numpyro._priors import AnglePrior, Priors
+from twcm_jax.numpyro._points import Tanh
+from twcm_jax.numpyro._priors import AnglePrior, Mirror, Priors, Sites, constrain
 from twcm_jax.numpyro._support import ends_of
-
-Sites = dict[str, Array]
 
 # The spread of a normal window over the turns of a location, which makes its density proper. Its
 # sum over the turns is constant to 1 part in 10⁵. A wider one would lengthen the trajectories.
@@ -35,11 +35,12 @@ class Reading(NamedTuple):
     log_prior: Array  # the density of the coordinates, up to a constant
 
 
-def evidence(priors: Priors, columns: Sequence[Array], weights: Array) -> Array:
+def evidence(priors: Priors, rows: Rows) -> Array:
     """About how many nats each variable's mirror image lies below it: Rayleigh's statistic."""
-    total, nats = weights.sum(), jnp.full(len(columns), jnp.inf)
+    nats = jnp.full(len(rows.columns), jnp.inf)
     for i, *_ in priors.mirrors:
-        nats = nats.at[i].set(total * resultant(columns[i], weights / total).norm2())
+        weights = rows.weights_of(i)
+        nats = nats.at[i].set(resultant(rows.columns[i], weights).norm2() / weights.sum())
     return nats
 
 
@@ -64,17 +65,18 @@ def read(priors: Priors, free: Mapping[str, Array], flips: Array, centres: Sites
             values[name] = wrap(t)
             log_prior += prior.log_prob(t) - ((t - centres[name]) / _WINDOW) ** 2 / 2
         else:
-            transform = biject_to(prior.support)
-            values[name] = x = transform(t)
-            log_prior += prior.log_prob(x) + transform.log_abs_det_jacobian(t, x).sum()
-    values, change = flip(priors, values, flips)
+            values[name], density = constrain(prior, t)
+            log_prior += density
+    values, change = flip(priors, priors.mirrors, values, flips)
     return Reading(values, flips, log_prior + change)
 
 
-def flip(priors: Priors, values: Mapping[str, Array], flips: Array) -> tuple[Sites, Array]:
+def flip(
+    priors: Priors, mirrors: Sequence[Mirror], values: Mapping[str, Array], flips: Array
+) -> tuple[Sites, Array]:
     """The marginals' parameters after these flips, and the change in their log prior."""
     values, change = dict(values), jnp.zeros(())
-    for i, *_, negated in priors.mirrors:
+    for i, *_, negated in mirrors:
         prior, loc = priors.sites[f"loc_{i}"], values[f"loc_{i}"]
         opposite = _opposite(prior, loc)
         inside = prior.support(opposite)
@@ -87,6 +89,29 @@ def flip(priors: Priors, values: Mapping[str, Array], flips: Array) -> tuple[Sit
         for name in negated:
             values[name] = jnp.where(flips[i], -values[name], values[name])
     return values, change
+
+
+def moves(priors: Priors, values: Mapping[str, Array], flips: Array, first: Sites) -> Array | None:
+    """The move of each angle's location that the copula is to undo, or None if there is none.
+
+    A copula with phases can follow a location all round the circle. Others can follow only flips.
+    """
+    if not priors.mirrors:
+        return None
+    angles = jnp.where(flips, PI, 0.0)
+    if all(prior.event_shape[-1:] == (2,) for prior in priors.factors.values()):
+        for i, *_ in priors.mirrors:
+            start = biject_to(priors.sites[f"loc_{i}"].support)(first[f"loc_{i}"])
+            angles = angles.at[i].set(values[f"loc_{i}"] - start)
+    return angles
+
+
+def turned(prior: Tanh, y: Array, angles: Array) -> Array:
+    """The coordinates of points, each turned by its angle. A real one turns by 0 or π alone."""
+    turn = unit(angles)
+    if y.shape[-1] == 2:
+        return jnp.stack(Point(*y.T).times(turn), -1)
+    return jnp.where(turn.x[:, None] < 0, 2 * prior.coordinates(jnp.zeros_like(y), 0.95) - y, y)
 
 
 def _opposite(prior: dist.Distribution, loc: Array) -> Array:

@@ -1,7 +1,8 @@
-"""The posterior's terms for each chart (a choice of hub and signs), and each chart's mode."""
+"""The posterior's term for each chart (a setting of the discrete choices), and their sum."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,177 +10,160 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions.transforms import biject_to
 
-from twcm_jax._copulas.form import DEFAULT, Form
-from twcm_jax._copulas.wrapped_cauchy.hub import to_hub_order
-from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
-from twcm_jax._core.observations import Rows
-from twcm_jax._core.optimize import maximize, second_order
-from twcm_jax._core.rows import sum_blocks
+from twcm_jax._copulas.copula import Copula
+from twcm_jax._copulas.form import Form
+from twcm_jax._core.module import by_kind, take
+from twcm_jax._core.observations import Rows, only_seen
 from twcm_jax._fitting.engine.step import Step
 from twcm_jax._models.twcm import TWCM
-from twcm_jax._numerics import poisson
-from twcm_jax._numerics.circle import PI, TAU, Point, unit
-from twcm_jax._numerics.precision import eps
+from twcm_jax._numerics.fusion import is_zero, stored
 from twcm_jax.numpyro import _mirror
-from twcm_jax.numpyro._priors import AnglePrior, Priors, Tanh, build_marginals, kinds
+from twcm_jax.numpyro._points import Tanh
+from twcm_jax.numpyro._priors import Priors, Sites, build_marginals, constrain, layout
+
+T = TypeVar("T")
+# A chart whose mass lies this many nats below the best is never evaluated.
+_NEGLIGIBLE = 25.0
 
 
 class Modes(NamedTuple):
     """A normal approximation to each chart's posterior, along a leading axis."""
 
-    sites: dict[str, Array]  # the marginals' sites, in the coordinates of `_mirror.read`
-    centre: Array  # the spokes' coordinates
-    root: Array  # the lower Cholesky factor of the covariance of the spokes, then the sites
+    charts: Copula  # only their discrete choices matter
+    log_prior: Array  # of those choices
+    sites: Sites  # the marginals' sites, in the coordinates of `_mirror.read`
+    centre: Array  # the copula's coordinates
+    root: Array  # the lower Cholesky factor of the covariance of those, then of the sites
     log_mass: Array  # Laplace's approximation
     status: Array  # that of the IFM fit
-    first: dict[str, Array]  # the sites' coordinates at the IFM fit, which all charts share
+    first: Sites  # the sites' coordinates at the IFM fit, which all charts share
+
+    @property
+    def live(self) -> Array:
+        return self.log_mass >= self.log_mass.max() - _NEGLIGIBLE
 
 
-def charts(dependence: str) -> Any:
-    blank: Any = Form.parse(DEFAULT, dependence, False, [True] * 3).blank(jnp.zeros(()))
-    each = blank._charts(())
-    return jnp.column_stack([each.hub, each.signs]).astype(int)
+def coordinates_of(form: Form, priors: Priors) -> Callable[[Array], Sites]:
+    """The function that splits a copula's coordinates among its factors."""
+    shapes = {
+        name: biject_to(priors.factors[name].support).inverse_shape(shape)
+        for name, (_, shape) in layout(form).factors.items()
+    }
+    return ravel_pytree({name: jnp.zeros(shape) for name, shape in shapes.items()})[1]
 
 
-def build_copula(dependence: str, prior: Tanh, chart: Array, y: Array) -> TWCC:
-    """The copula of one chart whose spokes have the coordinates `y`, a flat vector."""
-    if dependence == "independent":
-        xi = jnp.zeros(2, y.dtype)
-    else:
-        x, across = poisson.from_disk(prior.point(y.reshape(2, -1)), 1.0)
-        xi = jnp.concatenate([x, across]) if dependence == "rotated" else x
-    chart = chart.astype(y.dtype)
-    blank: Any = Form.parse(DEFAULT, dependence, False, [True] * 3).blank(xi[0])
-    return blank._with_choices(chart[0], chart[1:])._replace(_xi=xi)
+def build_copula(priors: Priors, chart: Copula, values: Mapping[str, Array]) -> Copula:
+    """The copula of this chart, given a draw from the prior of each of its factors."""
+    drawn = ((name, prior, values[name]) for name, prior in priors.factors.items())
+    return chart._with_factors({n: p.point(y) if isinstance(p, Tanh) else y for n, p, y in drawn})
+
+
+def read_copula(
+    form: Form, priors: Priors, chart: Copula, y: Array, moves: Array | None
+) -> tuple[Copula, Array]:
+    """The copula at the coordinates `y`, turned by `_mirror.moves`, and the log prior of `y`."""
+    values, log_prior = {}, jnp.zeros(())
+    for name, free in coordinates_of(form, priors)(y).items():
+        prior = priors.factors[name]
+        if moves is not None and isinstance(prior, Tanh):
+            free = _mirror.turned(prior, free, -chart._turns(moves))
+        values[name], density = constrain(prior, free)
+        log_prior += density
+    return build_copula(priors, chart, values), log_prior
 
 
 def build_margins(step: Step, priors: Priors, values: Mapping[str, Array]) -> TWCM:
-    """A model that still lacks its copula."""
-    origins = tuple(None if o is None else jnp.asarray(o, float) for o in step.origins)
-    return TWCM._new(
-        copula=step.form.blank(jnp.zeros(())),
-        marginals=build_marginals(step, priors, values),
-        _origins=origins,
-    )
+    """A model whose copula is still blank."""
+    return step.assemble(build_marginals(step, priors, values), jnp.zeros(()))
 
 
-def log_prior_of_spokes(prior: Tanh, y: Array) -> Array:
-    return prior.log_prob(y.reshape(2, -1)).sum() if y.size else y.sum()
+def evaluate_margins(margins: TWCM, rows: Rows) -> tuple[Array, Sequence[Array]]:
+    """Each row's log-density under independence, and the copula's coordinates."""
+    parts = margins.marginals, rows.columns, margins._coordinates, margins._origins
+    logs, u = zip(*by_kind(lambda marginal, *rest: marginal._evaluate(*rest), *parts), strict=True)
+    return sum(only_seen(logs, rows.seen)), u  # type: ignore[return-value]
 
 
-def turned(
-    priors: Priors, chart: Array, y: Array, values: Mapping[str, Array], flips: Array, first: Any
-) -> Array:
-    """The spokes' coordinates, turned so as to undo the moves of the angles' locations.
+class Terms(NamedTuple):
+    """All that the charts' terms depend on, at one point of the posterior."""
 
-    A rotated copula can follow any move. The others can follow only the flips.
-    """
-    if not priors.mirrors:
-        return y
-    moves = list(PI * flips)
-    if y.size == 4:
-        for i, *_ in priors.mirrors:
-            name = f"loc_{i}"
-            moves[i] = values[name] - biject_to(priors.sites[name].support)(first[name])
-    h, j, k = to_hub_order(chart[0], [s * move for s, move in zip(chart[1:], moves, strict=True)])
-    turn = unit(jnp.stack([h - j, h - k]))
-    if y.size == 4:
-        return jnp.stack(Point(*y.reshape(2, 2).T).times(turn), -1).ravel()
-    zero = priors.phi.coordinates(Point(jnp.zeros(()), 0), 0.95)
-    return jnp.where(turn.x < 0, 2 * zero - y, y)
+    priors: Priors
+    modes: Modes
+    rows: Rows  # of the copula's coordinates, with their weights as given
+    z: Array  # the site "dependence"
+    moves: Array | None
 
+    def chart(self, form: Form, index: Array) -> tuple[Copula, Array]:
+        """One chart's copula, and the log of its prior times its gain over independence."""
+        modes, (u, weights, seen), size = self.modes, self.rows, len(self.z)
+        chart, roots = take(modes.charts, index), modes.root[:, :size, :size]
+        y = modes.centre[index] + (roots[index] * self.z[None]).sum(1)
+        copula, log_prior = read_copula(form, self.priors, chart, y, self.moves)
+        log_sizes = jnp.log(jnp.diagonal(roots, 0, 1, 2)).sum(1)
+        log_prior += modes.log_prior[index] + log_sizes[index]
+        if len(roots) > layout(form).num_charts:
+            # A chart with several starts appears once for each. They share out its mass, so that
+            # each point is counted once, and mostly by the start whose mode is nearest.
+            solve = partial(jax.scipy.linalg.solve_triangular, lower=True)
+            near = -(jax.vmap(solve)(roots, y[None] - modes.centre) ** 2).sum(1) / 2 - log_sizes
+            twins = jax.vmap(chart._shares_chart)(modes.charts) & modes.live
+            log_prior += near[index] - jax.nn.logsumexp(near, where=twins.at[index].set(True))
+        return copula, log_prior + (weights * copula._log_link(u, seen, form.fold)).sum()
 
-def _unconstrain(step: Step, priors: Priors, marginals: Sequence[Any]) -> dict[str, Array]:
-    """The sites' values for fitted marginals, moved inside their priors' supports."""
+    def each(self, form: Form) -> tuple[Copula, Array]:
+        """`chart` for all of them, along a leading axis. A negligible one has no weight."""
 
-    signed = [m.concentration for m in priors.mirrors if m.signed]
+        def one(index: Array) -> tuple[Copula, Array]:
+            def skipped() -> tuple[Copula, Array]:
+                return take(self.modes.charts, index), jnp.asarray(jnp.finfo(float).min / 2, float)
 
-    def site(marginal: Any, name: str, kind: str, key: str) -> Array:
-        prior = priors.sites[key]
-        if isinstance(prior, Tanh):
-            return prior.coordinates(marginal._shape(), 0.95)
-        value = getattr(marginal, name)
-        if key in signed:
-            return jnp.arctanh(jnp.minimum(value / prior.high, 1 - 1e-5))
-        if kind == "angle" and not isinstance(prior, AnglePrior):
-            # A prior on the line favours one of the turns.
-            turns = value + TAU * jnp.arange(-1, 2, dtype=value.dtype)
-            value = turns[prior.log_prob(turns).argmax()]
-        free = biject_to(prior.support).inv(value)
-        if hasattr(prior.support, "upper_bound") and hasattr(prior.support, "lower_bound"):
-            free = jnp.clip(free, -12, 12)
-        return jnp.where(jnp.isfinite(free), free, 0)
+            return lax.cond(self.modes.live[index], lambda: self.chart(form, index), skipped)
 
-    return {
-        f"{name}_{i}": site(marginal, name, kind, f"{name}_{i}")
-        for i, marginal in enumerate(marginals)
-        for name, kind in kinds(step.families[i]).items()
-    }
+        return lax.map(one, jnp.arange(len(self.modes.log_mass)))
+
+    def total(self, form: Form) -> Array:
+        """The log of the sum over the charts. A sampler spends its time on this one's gradient."""
+        if len(self.modes.log_mass) == 1:
+            return self.chart(form, jnp.array(0))[1]
+        return _total(
+            form, self._replace(rows=self.rows._replace(columns=stored(self.rows.columns)))
+        )
 
 
-def find_modes(step: Step, priors: Priors, columns: Sequence[Array], weights: Array) -> Modes:
-    """Climb each chart's posterior from its IFM fit.
+def _log_sum(modes: Modes, term: Callable[[Array], tuple[Array, T]], zero: T) -> tuple[Array, T]:
+    """The log of the sum of exp `term` over the live charts, and the mean of its second part."""
+    order = jnp.argsort(-modes.log_mass)
 
-    The scores' outer product stands in for the Hessian. The result only sets where the chains start
-    and the coordinates that they move in, so it need not be exact.
-    """
-    total, size = weights.sum(), step.form.num_params
-    margins, u = step.fit_marginals(Rows(columns, weights / total))
-    fits = margins.point.copula._search(u, ())
-    sites = _unconstrain(step, priors, margins.point.marginals)
-    _, unravel = ravel_pytree((jnp.zeros(size), sites))
+    def add(count: Array, sums: tuple[Array, T]) -> tuple[Array, T]:
+        value, extra = term(order[count])
+        total = jnp.logaddexp(sums[0], value)
+        share = jnp.exp(value - total)
 
-    unflipped = jnp.zeros(len(columns), bool)
+        def mix(old: Array, new: Array) -> Array:
+            return jnp.where(share > 0, (1 - share) * old + share * new, old)
 
-    def log_prior(theta: Array) -> Array:
-        y, free = unravel(theta)
-        reading = _mirror.read(priors, free, unflipped, sites)
-        return log_prior_of_spokes(priors.phi, y) + reading.log_prior
+        return total, jax.tree.map(mix, sums[1], extra)
 
-    def climb(fit: TWCC) -> tuple[Array, Array, Array]:
-        chart = jnp.concatenate([fit.hub[None], fit.signs])
-
-        def sums(theta: Array, columns: Any, weights: Array) -> tuple[Array, ...]:
-            def terms(theta: Array) -> tuple[Array, Array]:
-                y, free = unravel(theta)
-                values, flips, _ = _mirror.read(priors, free, unflipped, sites)
-                model = build_margins(step, priors, values)
-                y = turned(priors, chart, y, values, flips, sites)
-                model = model._replace(
-                    copula=build_copula(step.form.dependence, priors.phi, chart, y)
-                )
-                return (model._log_rows(columns),) * 2
-
-            scores, values = jax.jacfwd(terms, has_aux=True)(theta)
-            weighted = scores.T * weights[None]
-            products = jnp.matmul(weighted, scores, precision="highest")
-            return (weights * values).sum(), weighted.sum(1), products
-
-        def evaluate(state: Array) -> tuple[Array, Array, Array]:
-            value, slope, matrix = sum_blocks(lambda *a: sums(state, *a), columns, weights)
-            prior_value, prior_slope, bend = second_order(log_prior, state)
-            matrix += jnp.diag(abs(jnp.diag(bend)) + 100 * eps(state) * jnp.diag(matrix))
-            return (value + prior_value) / total, (slope + prior_slope) / total, matrix / total
-
-        spokes = jax.tree.map(lambda *a: jnp.stack(a), *map(poisson.to_disk, fit._spokes()))
-        y = priors.phi.coordinates(spokes, 1 - 1e-6).ravel()[:size]
-        theta = maximize(evaluate, ravel_pytree((y, sites))[0], max_steps=25).point
-        value, _, matrix = evaluate(theta)
-        return theta, value * total, _root(matrix * total)
-
-    theta, value, root = lax.map(climb, fits.point)
-    centre, free = jax.vmap(unravel)(theta)
-    log_mass = priors.log_charts + value + jnp.log(jnp.diagonal(root, 0, 1, 2)).sum(1)
-    log_mass = jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass)
-    return Modes(free, centre, root, log_mass, jnp.maximum(fits.status, margins.status), sites)
+    return lax.fori_loop(0, modes.live.sum(), add, (jnp.asarray(-jnp.inf, float), zero))
 
 
-def _root(precision: Array) -> Array:
-    """The lower Cholesky factor of the inverse, whatever the parameters' units."""
-    scale = lax.rsqrt(jnp.diag(precision))
-    identity = jnp.eye(len(scale), dtype=scale.dtype)
-    # Reversing the order twice turns the inverse's factor from upper to lower.
-    factor = jnp.linalg.cholesky((precision * jnp.outer(scale, scale))[::-1, ::-1])
-    root = jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T[::-1, ::-1]
-    root = scale[:, None] * root
-    return jnp.where(jnp.isfinite(root).all(), root, identity)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _total(form: Form, terms: Terms) -> Array:
+    return _log_sum(terms.modes, lambda index: (terms.chart(form, index)[1], ()), ())[0]
+
+
+@partial(_total.defjvp, symbolic_zeros=True)
+def _total_jvp(form: Form, primals: tuple[Terms], tangents: tuple[Terms]) -> tuple[Array, Array]:
+    # Reverse mode cannot run a loop whose length depends on the data, so the loop sums gradients.
+    leaves, tree = jax.tree.flatten(primals[0])
+    steps = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not is_zero(t)}
+    moving = {i: leaves[i] for i in steps}
+
+    def term(moving: dict[int, Array], index: Array) -> Array:
+        return jax.tree.unflatten(tree, (dict(enumerate(leaves)) | moving).values()).chart(
+            form, index
+        )[1]
+
+    zero = jax.tree.map(jnp.zeros_like, moving)
+    value, slopes = _log_sum(primals[0].modes, partial(jax.value_and_grad(term), moving), zero)
+    return value, sum(((slopes[i] * step).sum() for i, step in steps.items()), 0 * value)

@@ -91,6 +91,10 @@ class HubCopula(Copula):
             return list(u)
         return [sign * angle for sign, angle in zip(unstack(self.signs), u, strict=True)]
 
+    def _turns(self, angles: Array) -> Array:
+        v = self.signs * angles
+        return jnp.where(jnp.arange(len(v) - 1) < self.hub, v[:-1], v[1:]) - v[self.hub]
+
     def _choices(self) -> Choices:
         return Choices(self.hub, self.signs, self._signs is not None)
 
@@ -188,6 +192,9 @@ class HubCopula(Copula):
         )
 
     # What users read.
+
+    def _reported(self) -> dict[str, tuple[str, ...]]:
+        return {"phi": ("pair",), "hub": (), "signs": ("column",)}
 
     def _pair_terms(
         self, u: Sequence[Array], seen: Seen, fold: Fold | None = None

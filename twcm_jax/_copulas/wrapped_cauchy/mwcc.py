@@ -1,6 +1,6 @@
 """The wrapped Cauchy copula in any number of dimensions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twcm_jax._copulas.copula import ALTERNATIVES
+from twcm_jax._copulas.copula import ALTERNATIVES, Factor
 from twcm_jax._copulas.folding import Fold
 from twcm_jax._copulas.wrapped_cauchy import mwcc_formulas as formulas
 from twcm_jax._copulas.wrapped_cauchy import mwcc_search
@@ -222,6 +222,18 @@ class MWCC(HubCopula):
     def _with_free(self, free: Array) -> Self:
         a = _from_free(mwcc_search.as_point(free, self.event_shape[0] - 1), self.hub)
         return self._replace(_real=a.x, _imag=a.y)
+
+    def _factors(self) -> dict[str, Factor]:
+        """Each spoke's -b̄, which for two variables is φ."""
+        b = jax.tree.map(self._without_hub, self._spokes().b)
+        points = jnp.stack([-b.x] if b.y is None else [-b.x, b.y], -1)
+        name, kind = ("phi", "points") if len(points) == 1 else ("strength", "ball")
+        return {name: Factor(kind, points)}
+
+    def _with_factors(self, values: Mapping[str, Array]) -> Self:
+        (points,) = values.values()
+        imag = _with_hub(points[:, 1], self.hub, 0) if self._rotated else None
+        return self._replace(_real=_with_hub(-points[:, 0], self.hub, 1), _imag=imag)
 
     def _conjugate(self, where: Array) -> Self:
         return self._replace(_imag=jax.tree.map(lambda y: jnp.where(where, -y, y), self._imag))

@@ -1,6 +1,6 @@
 """The trivariate wrapped Cauchy copula."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._copulas.copula import Copula
+from twcm_jax._copulas.copula import Copula, Factor
 from twcm_jax._copulas.folding import Fold
 from twcm_jax._copulas.wrapped_cauchy import hub as formulas
 from twcm_jax._copulas.wrapped_cauchy import twcc_search, unconstrained
@@ -236,6 +236,18 @@ class TWCC(HubCopula, name="wrapped_cauchy"):
 
     def _with_free(self, free: Array) -> Self:
         return self._replace(_xi=unconstrained.to_xi(free))
+
+    def _factors(self) -> dict[str, Factor]:
+        points = jnp.array([poisson.to_disk(spoke) for spoke in self._spokes()])
+        return {"phi": Factor("points", points[:, : len(self._xi) // 2])}
+
+    def _with_factors(self, values: Mapping[str, Array]) -> Self:
+        phi = values["phi"]
+        xi = poisson.from_disk(Point(phi[:, 0], phi[:, -1] * self._rotated), 1.0)
+        return self._replace(_xi=jnp.concatenate(xi)[: len(self._xi)])
+
+    def _reported(self) -> dict[str, tuple[str, ...]]:
+        return super()._reported() | {"rho": ("pair",)}
 
     def _conjugate(self, where: Array) -> Self:
         return self._replace(_xi=self._xi.at[2:].multiply(jnp.where(where, -1, 1)))
