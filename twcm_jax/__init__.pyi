@@ -20,6 +20,7 @@ from ._inference.goodness import goodness_of_fit as goodness_of_fit
 from ._inference.information import standard_errors as standard_errors
 from ._inference.uncertainty import Uncertainty as Uncertainty
 from ._io.dataset import Dataset as Dataset
+from ._io.molecules.pdb_output import write_pdb as write_pdb
 from ._io.reading import read as read
 from ._io.saved.model_file import load as load
 from ._io.saved.model_file import save as save
@@ -43,6 +44,7 @@ from ._models.series.hmm import HMM as HMM
 from ._models.stereographic import StereographicT as StereographicT
 from ._models.twcm import TWCM as TWCM
 from ._models.twcm import twcm_log_prob as twcm_log_prob
+from ._networks.backbone import backbone as backbone
 from ._networks.head import Head as Head
 from ._selection.ranking import Selection as Selection
 from ._selection.selection import select as select
