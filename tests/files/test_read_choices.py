@@ -152,6 +152,8 @@ def test_spoilt_column_is_not_replaced_by_another(table):
     text = ["bad"] * 200
     with pytest.raises(ValueError, match="phi holds text"):
         read(table("phi,psi,omega,speed", text, *CIRCLE[:2], SMALL))
+    with pytest.raises(ValueError, match="too few numbers in speed"):
+        read(table("dir1,dir2,speed", *CIRCLE[:2], [""] * 200))
     with pytest.raises(ValueError, match="too few numbers in dir1"):
         read(table("dir1,dir2,dir3,speed", text, *CIRCLE[:2], SMALL))
 

@@ -526,6 +526,17 @@ def test_side_chains_and_nucleotides_agree_with_gemmi(tmp_path):
     )
 
 
+def test_a_trajectory_saved_again_by_an_editor(tmp_path):
+    path, topology = tmp_path / "run.lammpstrj", CASES / "backbone-only.pdb"
+    for text, cause in [
+        ((CASES / path.name).read_text().encode("utf-16"), "ASCII"),
+        (b"", "empty"),
+    ]:
+        path.write_bytes(text)
+        with pytest.raises(ValueError, match=cause):
+            read(path, topology=topology)
+
+
 def test_a_topology_alone_is_named():
     with pytest.raises(ValueError, match=r"is a topology.*give a trajectory"):
         read(CASES / "numbered-from-41.tpr")

@@ -98,6 +98,11 @@ def test_compass_points(load):
     np.testing.assert_allclose(np.degrees(data.values[:, 0]), [11.25, 100])
 
 
+def test_a_row_of_points_is_not_the_header(load):
+    data = load((CASES / "compass-points.csv").read_text().replace("1.2", "#DIV/0!"))
+    assert (len(data), data.dropped) == (3, {"Hs is not a number": 1})
+
+
 def test_letters_that_are_not_directions(load):
     data = load("aa,dir1,dir2,dir3\nN,10,20,30\nS,40,50,60\nE,70,80,90\n")
     assert data.columns == ("dir1", "dir2", "dir3")

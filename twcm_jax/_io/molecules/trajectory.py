@@ -2,6 +2,7 @@
 
 import math
 import re
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
@@ -64,7 +65,12 @@ def trajectory_format(head: bytes, *, amber_text: bool = False) -> str | None:
 def read_trajectory(path: Path, topology: Path) -> Table:
     path.open("rb").close()  # So that a missing file is reported as one.
     named = {".gro": "GRO", ".pdb": "PDB", ".ent": "PDB"}.get(suffix_of(path))
-    kind = named or trajectory_format(peek(path), amber_text=True)
+    head = peek(path)
+    if not head and path.is_file():
+        raise ValueError("is empty")
+    if path != topology and head.startswith((BOM_UTF16_LE, BOM_UTF16_BE, BOM_UTF8)):
+        raise ValueError("starts with a byte-order mark; save the trajectory as plain ASCII text")
+    kind = named or trajectory_format(head, amber_text=True)
     universe, residues, notes = read_topology(topology, kind if topology == path else None)
     mda = require("MDAnalysis", "structures", "trajectories")
     if not (records := torsions_of(residues)):

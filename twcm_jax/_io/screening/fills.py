@@ -24,26 +24,27 @@ _NEAR_NINES = [10**n - less for n in range(3, 7) for less in (2, 3)]
 _POWERS = [10**n for n in range(3, 15)]
 # The fills of floating-point types, such as 1e20 and 9.97e36, vary too much to list.
 _HUGE = 1e15
+_TELLING = [*_NINES, *_LIMITS, _HUGE]
 
 
 def _among(x: np.ndarray, sizes: list[float]) -> np.ndarray:
     # A fill value may have passed through single precision.
-    size, codes = (
-        np.minimum(np.abs(x), _HUGE).astype(np.float32),
-        np.sort(np.array(sizes, np.float32)),
-    )
-    return codes[np.minimum(np.searchsorted(codes, size), len(codes) - 1)] == size
+    size, codes = np.minimum(np.abs(x), _HUGE).astype(np.float32), np.array(sizes, np.float32)
+    # Matching the last 16 bits first is several times faster than searching for every value.
+    found = np.isin(size.view(np.uint32) & 0xFFFF, codes.view(np.uint32) & 0xFFFF, kind="table")
+    found[found] = np.isin(size[found], codes)
+    return found
 
 
 def telling(x: np.ndarray) -> np.ndarray:
     """A mask of the spellings that a measurement would seldom hit by chance."""
-    return _among(x, [*_NINES, *_LIMITS]) | (np.abs(x) >= _HUGE)
+    return _among(x, _TELLING)
 
 
 def spelt_like_a_code(x: np.ndarray) -> np.ndarray:
     """A mask of those, and of the codes that are ordinary numbers too, such as 99 and -1."""
-    ordinary = _among(x, [*_SHORT, *_REPEATED, *_NEAR_NINES, *_POWERS])
-    return telling(x) | ordinary | (x == -1) | (x == -100)
+    ordinary = [*_SHORT, *_REPEATED, *_NEAR_NINES, *_POWERS]
+    return _among(x, _TELLING + ordinary) | (x == -1) | (x == -100)
 
 
 def far_fills(x: np.ndarray, *, below_99: bool = False) -> np.ndarray:
@@ -72,7 +73,8 @@ def far_fills(x: np.ndarray, *, below_99: bool = False) -> np.ndarray:
     if low >= 0:
         found |= (codes < 0) & (sure | (apart & (codes < -90)))
     # A short code is a likely measurement, so it must also repeat or stand out much further.
-    repeated = np.where(size > 90, beyond & (counts >= 2), (counts >= 3) & (len(rest) >= 20))
+    often = (codes < 0) & (counts >= 3) & (len(rest) >= 20)
+    repeated = np.where(size > 90, beyond & (counts >= 2), often)
     found |= apart & (size > 1) & (repeated | ((size > 10 * largest) & (size > 90)))
     return np.isin(x, codes[found]) | _unlisted(x, spelt)
 

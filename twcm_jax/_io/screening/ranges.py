@@ -75,6 +75,8 @@ def out_of_turn(x: np.ndarray, turn: float, *, bearing: bool) -> np.ndarray:
     """A mask of the finite angles that leave the column's turn, where it is not unwrapped."""
     # Room for rounding: 2π is often written 6.3, but 361° is a code.
     edge = turn * (1.003 if turn < 7 else 1.001)
+    if not (np.abs(x) > edge).any() and not (bearing and (x < 0).any()):
+        return np.zeros(len(x), bool)
     spelt = spelt_like_a_code(x)
     lowest = -edge
     if bearing and (x < 0).any():
@@ -86,7 +88,11 @@ def out_of_turn(x: np.ndarray, turn: float, *, bearing: bool) -> np.ndarray:
         return np.zeros(len(x), bool)
     if _unwrapped(x[~spelt], out[~spelt], turn):
         return out & spelt & (_distance(x, x[~spelt]) > turn / 2)
-    return out if bearing else out & (spelt | (_distance(x, x[~out]) > turn / 2))
+    if bearing:
+        return out
+    # Any number can be a torsion, so these must all be codes or stand a whole turn from the rest.
+    far = _distance(x, x[~out]) > turn
+    return out & (far | spelt) if (far | spelt)[out].all() else out & far & spelt
 
 
 def _distance(x: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -88,7 +88,8 @@ def _remove_fills(column: Column, cells: Cells, turn: float | None) -> None:
             coded &= (x < 0) | (x > 100)
     else:
         coded = fills.far_fills(x, below_99=turn < 90) & (np.abs(x) > 1.003 * turn)
-        coded |= fills.telling(x) & (np.abs(x) > 2 * turn) & fills.spelt_like_a_code(x).all()
+        if fills.spelt_like_a_code(x).all():
+            coded |= fills.telling(x) & (np.abs(x) > 2 * turn)
         rest = ~coded
         coded[rest] = ranges.lone_negative_codes(x[rest], turn, bearing=is_bearing(column))
     cells.remove(_spread(coded | fills.spikes(x), present), f"{column.name} is missing")

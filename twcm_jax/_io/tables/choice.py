@@ -58,6 +58,10 @@ def default_columns(
             notes.append(f"The columns {names_of(usual)} were chosen, as usual for such a file.")
             return usual
         spoilt = [c for c in named if stated_circular(c) and not (c.label or c.is_numeric())]
+        if len(offered) == 2:
+            # A third variable that is spoilt or empty must not leave a model of the other two.
+            lost = (c for c in named if not (c.label or c.is_numeric()))
+            spoilt = [column for column in lost if stated_circular(column) is not None]
         if spoilt:
             raise ValueError(
                 f"has too few numbers in {names_of(spoilt)}; correct the file, "

@@ -142,6 +142,8 @@ def _find_header(above: list[Row], shape: _Shape, spaced: bool) -> Row | None:
             len(cells) >= shape.width,
             not isinstance(cells, Comment),
             isinstance(cells, Comment) and any(names.is_angle(cell) for cell in measured),
+            # A row of compass points whose one number is spoilt is all text, as a header is.
+            not any(map(is_point, cells)),
             number,
         )
 
