@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8
 
-.PHONY: demo test test-slow lint examples notebooks bench studies
+.PHONY: demo test test-slow lint docs examples notebooks bench studies
 
 demo: $(VENV)/plot.installed
 	$(BIN)/twcm demo --plot demo.png
@@ -20,6 +20,10 @@ lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual, as a site in build/site. A broken link or a missing page fails the build.
+docs: $(VENV)/docs.installed
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 # The code in the README, in docs/ and in examples/.
 examples: $(VENV)/dev.installed

@@ -4,6 +4,7 @@ from ._copulas.sine_skewed.skewed import SineSkewed as SineSkewed
 from ._copulas.wrapped_cauchy.mwcc import MWCC as MWCC
 from ._copulas.wrapped_cauchy.twcc import TWCC as TWCC
 from ._copulas.wrapped_cauchy.twcc import twcc_log_prob as twcc_log_prob
+from ._core.prediction import Prediction as Prediction
 from ._core.status import Status as Status
 from ._data.datasets import load_dataset as load_dataset
 from ._fitting.em.fit_mixture import fit_mixture as fit_mixture
@@ -16,6 +17,7 @@ from ._fitting.fit_sine_skewed import fit_sine_skewed as fit_sine_skewed
 from ._fitting.series.fit_ar2 import fit_ar2 as fit_ar2
 from ._fitting.series.fit_hmm import fit_hmm as fit_hmm
 from ._inference.bootstrap import bootstrap as bootstrap
+from ._inference.goodness import GoodnessOfFit as GoodnessOfFit
 from ._inference.goodness import goodness_of_fit as goodness_of_fit
 from ._inference.information import standard_errors as standard_errors
 from ._inference.uncertainty import Uncertainty as Uncertainty
