@@ -48,6 +48,8 @@ from ._models.twcm import TWCM as TWCM
 from ._models.twcm import twcm_log_prob as twcm_log_prob
 from ._networks.backbone import backbone as backbone
 from ._networks.head import Head as Head
+from ._selection.density.density_result import DensityResult as DensityResult
+from ._selection.density.fit_density import fit_density as fit_density
 from ._selection.ranking import Selection as Selection
 from ._selection.selection import select as select
 

@@ -127,7 +127,7 @@ class Mixture(Joint):
         return jnp.moveaxis(jax.nn.softmax(self._terms(columns, seen), axis=0), 0, -1)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        if tiles.draws_one_each(self.log_weights, self.components):
+        if tiles.draws_one_each(self.log_weights, self.components, shape):
             x = tiles.draw(key, self.log_weights, self.components, shape)
         else:
             x = self._draw_from_all(key, shape)

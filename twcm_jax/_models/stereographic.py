@@ -15,6 +15,7 @@ from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.distribution import show
 from twcm_jax._core.domains import DOMAINS
 from twcm_jax._core.joint import Given, Joint
+from twcm_jax._core.module import take
 from twcm_jax._core.observations import Seen
 from twcm_jax._core.parameters import Label, Parameters, pair_labels
 from twcm_jax._core.saving import Node, saved_as
@@ -30,20 +31,26 @@ from twcm_jax._numerics.quadratic import quadratic_form, reordered, whiten
 MAX_DF = 1000.0
 
 
+def _halved(angle: Array) -> Point:
+    return stored(unit(wrap(angle) / 2))
+
+
 def half_offset(x: Array, loc: Array) -> Point:
     """The cosine and sine of (x - loc)/2, up to a shared sign.
 
     They are built from those of `x` and `loc`, so that a mixture's components share those of `x`.
     """
-    a, b = (stored(unit(wrap(angle) / 2)) for angle in (x, loc))
-    return a.times(b.conj())
+    return _halved(x).times(_halved(loc).conj())
+
+
+def _tangent(half: Point) -> tuple[Array, Array]:
+    cosine = jnp.where(abs(half.x) < eps(half.x) / 4, eps(half.x) / 4, half.x)
+    return divide(half.y, cosine), cosine
 
 
 def project(x: Array, loc: Array) -> tuple[Array, Array]:
     """tan((x - loc)/2) and the matching cosine, which is kept off 0 so that both are finite."""
-    half = half_offset(x, loc)
-    cosine = jnp.where(abs(half.x) < eps(x) / 4, eps(x) / 4, half.x)
-    return divide(half.y, cosine), cosine
+    return _tangent(half_offset(x, loc))
 
 
 def _unproject(z: Array, loc: Array) -> Array:
@@ -141,7 +148,10 @@ class StereographicT(Joint):
 
     def _log_rows(self, columns: Sequence[Array], seen: Seen = None) -> Array:
         (tril, df), size = self._valid(), len(columns)
-        z, cosines = zip(*map(project, columns, arrays.unstack(self.loc)), strict=True)
+        # This is `project`, with all the columns halved at once, which compiles faster.
+        x, loc = _halved(jnp.stack(jnp.broadcast_arrays(*columns))), _halved(self.loc)
+        halves = (take(x, i).times(take(loc, (..., i)).conj()) for i in range(size))
+        z, cosines = zip(*map(_tangent, halves), strict=True)
         form, log_det = quadratic_form(tril, z, seen)
 
         def constant(count: Array | int) -> Array:

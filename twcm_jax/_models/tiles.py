@@ -12,6 +12,7 @@ from twcm_jax._core.arrays import Shape
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.rows import working_set
 from twcm_jax._models.stereographic import StereographicT
+from twcm_jax._numerics.fusion import stored
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -79,7 +80,7 @@ def log_mixture(
             running: tuple[Array, Array], tile: tuple[Array, T], _: Array, fresh: Array
         ) -> tuple[Array, Array]:
             weights = jnp.where(jnp.expand_dims(fresh, range(axis)), tile[0], -jnp.inf)
-            return accumulate(running, terms((weights, tile[1])))
+            return accumulate(running, stored(terms((weights, tile[1]))))
 
         first = jax.tree.map(
             lambda a: lax.slice_in_dim(a, 0, 1, axis=axis), (log_weights, components)
@@ -103,9 +104,12 @@ def log_mixture(
     return blocks.reshape(*lead, -1)[..., :size].reshape(lead + shape)
 
 
-def draws_one_each(log_weights: Array, components: Distribution) -> bool:
-    """Whether to use `draw`. Drawing from every component is as quick for a few simple ones."""
-    return log_weights.shape[-1] > FEW or isinstance(components, StereographicT)
+def draws_one_each(log_weights: Array, components: Distribution, shape: Shape) -> bool:
+    """Whether to use `draw`, rather than draw from every component and keep one of each."""
+    count = log_weights.shape[-1]
+    return isinstance(components, StereographicT) or (
+        count > FEW and count * math.prod(shape) > 2**20
+    )
 
 
 def draw(key: Array, log_weights: Array, components: Distribution, shape: Shape) -> Array:

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
+from twcm_jax._numerics.fusion import stored
+
 
 def _lead(matrix: Array, z: Sequence[Array], rank: int = 0) -> tuple[Array, Array]:
     """The matrix and the points, with their variables first and as many other axes."""
@@ -36,8 +38,15 @@ def quadratic_form(
 ) -> tuple[Array, Array]:
     """zᵀΣ⁻¹z and log det Σ for Σ = LLᵀ, over the variables that were seen at each point."""
     if seen is None:
-        first, *others = (y * y for y in whiten(tril, z))
-        return sum(others, first), 2 * jnp.log(jnp.diagonal(tril, 0, -2, -1)).sum(-1)
+        # Written out entry by entry, this is one loop over the points, where `whiten` stacks them.
+        log_det = 2 * jnp.log(jnp.diagonal(tril, 0, -2, -1)).sum(-1)
+        tril, white = _lead(tril, z)[0], list[Array]()
+        for i, rest in enumerate(z):
+            rest = jnp.expand_dims(rest, range(tril.ndim - 2 - jnp.ndim(rest)))
+            rest = sum((-tril[i, j] * y for j, y in enumerate(white)), rest)
+            white.append(rest * stored(1 / tril[i, i]))
+        first, *others = (y * y for y in white)
+        return sum(others, first), log_det
     scatter = jnp.einsum("...ik,...jk->...ij", tril, tril, precision="highest")
     matrix, rest = _lead(scatter, z, max(map(jnp.ndim, seen)))
     form = log_det = jnp.zeros((), tril.dtype)

@@ -169,7 +169,9 @@ class MixtureEM(EM):
             value = rows.mean(mixture._log_rows)
         return take(mixture, jnp.argsort(-mixture.log_weights)), value, status, won.history
 
-    def runs(self, data: Measured, key: Array, used: Array | None = None) -> race.Run:
+    def runs(
+        self, data: Measured, key: Array, used: Array | None = None, limit: Array | None = None
+    ) -> race.Run:
         """Every start's finished run, along a leading axis, less what is as long as the data."""
         size, step = self.num_components, self._m_step()
         count, num_starts = size if used is None else used, self.num_starts if size > 1 else 1
@@ -180,9 +182,9 @@ class MixtureEM(EM):
 
         def compete(labels: Array) -> race.Run:
             if isinstance(step, Summed):
-                blocks = race.BlockRace(step, *settings, data.steps())
+                blocks = race.BlockRace(step, *settings, data.steps(), limit=limit)
                 return blocks.finish(lax.map(lambda part: blocks.enter(part, size), labels))
-            contest, dtype = race.Race(step, *settings), data.rows.weights.dtype
+            contest, dtype = race.Race(step, *settings, limit=limit), data.rows.weights.dtype
             runs = lax.map(
                 lambda part: contest.enter(starts.blurred(part, size, count, dtype)), labels
             )

@@ -6,7 +6,7 @@ responsibilities: they need no care over angles or hubs, and an M-step on any gi
 `BlockRace` never holds those, and applies it to the parameters that the M-step proposes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -62,6 +62,8 @@ class Race:
     used: Array | int
     max_steps: int
     tolerance: float
+    # Where to stop, if before `max_steps`. It may be traced.
+    limit: Array | None = field(default=None, kw_only=True)
 
     @property
     def rows(self) -> Rows:
@@ -146,7 +148,8 @@ class Race:
             refuse, (old.parts, old.shares, old.value), (parts, shares, value)
         )
 
-        status = jnp.where(old.steps + 1 >= self.max_steps, int(Status.MAX_STEPS), old.status)
+        limit = self.max_steps if self.limit is None else self.limit
+        status = jnp.where(old.steps + 1 >= limit, int(Status.MAX_STEPS), old.status)
         status = jnp.where((calm >= _CALM) | (stale >= _PATIENCE), int(Status.CONVERGED), status)
         lost = guarded & ((held >= _GRACE) | (status != _RUNNING))
         return Run(

@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twcm_jax._core.observations import Rows, only_seen
+from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import solve_positive
 from twcm_jax._fitting.em.summed import Pull, Summed, complete, factor_above
-from twcm_jax._models.stereographic import MAX_DF, StereographicT, for_count, project, seen_count
+from twcm_jax._models.stereographic import (
+    MAX_DF,
+    ProjectedT,
+    StereographicT,
+    for_count,
+    project,
+    seen_count,
+)
 from twcm_jax._numerics import student
 from twcm_jax._numerics.circle import wrap
 from twcm_jax._numerics.fusion import stored
@@ -57,28 +64,31 @@ class StereographicStep(Summed):
         # With fewer degrees of freedom than angles, the density is unbounded opposite loc.
         return model._replace(df=jnp.clip(model.df, len(self.families), MAX_DF))
 
+    def log_margins(self, prepared: StereographicT, rows: Rows) -> Array:
+        def one(x: Array, loc: Array, scale: Array) -> Array:
+            return ProjectedT._new(centre=0, scale=scale, loc=loc, df=prepared.df)._log_prob(x)
+
+        return jax.vmap(one)(jnp.stack(rows.columns), prepared.loc, prepared.scale)
+
     def sums(self, prepared: StereographicT, rows: Rows) -> _Sums:
         tril, df, size = prepared.scale_tril, prepared.df, len(self.families)
-        known = only_seen(
-            [project(*at)[0] for at in zip(rows.columns, prepared.loc, strict=True)], rows.seen
-        )
+        known = project(jnp.stack(rows.columns), prepared.loc[:, None])[0]
+        known = stored(known if rows.seen is None else jnp.where(jnp.stack(rows.seen), known, 0))
 
         def peak_slope(count: Array | int) -> Array:
             return jax.jvp(lambda df: student.log_peak(df, count), (df,), (jnp.ones_like(df),))[1]
 
         count: Array | int
         if rows.seen is None:
-            z, count, slope = stored(jnp.stack(known)), size, stored(peak_slope(size))
+            z, count, slope = known, size, stored(peak_slope(size))
             form, unknown = stored(quadratic_form(tril, list(z))[0]), jnp.zeros_like(tril)
-            seen_z = z
         else:
             count = seen_count(rows.seen, df)
             slope = for_count(peak_slope, df, size, count)
-            z, form, unknown = complete(tril, known, rows)
-            seen_z = jnp.stack(known)
+            z, form, unknown = complete(tril, list(known), rows)
         precision = (df + count) / (df + form)
         score = slope + (precision * form / df - student.log1p(form / df)) / 2
-        weights, stretch = stored(rows.weights * precision)[None], (1 + seen_z * seen_z) / 2
+        weights, stretch = stored(rows.weights * precision)[None], (1 + known * known) / 2
         one = jnp.ones_like(weights)
         products = jnp.matmul(
             jnp.concatenate([z, stretch, one]),
@@ -86,9 +96,7 @@ class StereographicStep(Summed):
             precision="highest",
         )
         plain = rows.weights[None]
-        singles = jnp.concatenate(
-            [plain * seen_z, weights * stretch * stretch, plain * score[None]]
-        )
+        singles = jnp.concatenate([plain * known, weights * stretch * stretch, plain * score[None]])
         return _Sums(products, unknown, singles.sum(1))
 
     def maximise(

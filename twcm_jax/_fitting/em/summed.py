@@ -20,6 +20,7 @@ from twcm_jax._fitting.em.cells import Measured
 from twcm_jax._fitting.em.components import Components
 from twcm_jax._fitting.engine.estimator import Estimator, Families
 from twcm_jax._models import tiles
+from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.precision import by_precision, tiny
 
 # The rows at the pooled variance that each part of a first partition gets.
@@ -65,6 +66,10 @@ class Summed(Estimator):
 
     def log_density(self, prepared: Any, rows: Rows) -> Array:
         return prepared._log_rows(rows.columns, rows.seen)
+
+    def log_margins(self, prepared: Any, rows: Rows) -> Array:
+        """Each cell's own log-density, of shape (d, n). It may be anything where not seen."""
+        raise NotImplementedError
 
     def sums(self, prepared: Any, rows: Rows) -> Any:
         """Weighted sums over the rows, whose weights include the responsibilities."""
@@ -129,7 +134,7 @@ class Summed(Estimator):
 
         def total(rows: Rows) -> Any:
             def score(state: Any, tile: Any, start: Array, fresh: Array) -> Any:
-                terms = jax.vmap(lambda w, f: w + self.log_density(f, rows))(*tile)
+                terms = stored(jax.vmap(lambda w, f: w + self.log_density(f, rows))(*tile))
                 running = tiles.accumulate(state[0], jnp.where(fresh[:, None], terms, -jnp.inf))
                 return running, lax.dynamic_update_slice_in_dim(state[1], terms, start, 0)
 
