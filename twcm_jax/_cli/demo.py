@@ -34,7 +34,7 @@ def run(args: Namespace) -> None:
     best = {}
     for name, data in examples.items():
         title, marginals = _EXAMPLES[name]
-        # At one length, the examples share their compiled code.
+        # Pad both examples to one length, so that they share their compiled code.
         values, weights = Sets.of(data, max(map(len, examples.values())))
         with console.progress(f"fitting the {name} data"):
             found = select(values, marginals, weights=weights)

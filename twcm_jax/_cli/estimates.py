@@ -18,13 +18,13 @@ FIGURES = ("estimate", "standard_error", "lower", "upper")
 
 
 def with_errors(errors: Uncertainty, labels: Labels) -> list[list[Row]]:
-    """The rows of each data set."""
+    """For each data set, a row for each parameter, with its estimate, error and interval."""
     each = errors.to_rows() if errors.batch_shape else [errors.to_rows()]
     return [list(map(partial(_translate, labels), errors._labels, rows)) for rows in each]
 
 
 def without_errors(model: Distribution, labels: Labels, reason: str = "") -> list[list[Row]]:
-    """The same, where there are no errors to give."""
+    """Rows like those of `with_errors`, with estimates only and `reason` as each note."""
 
     def named(model: Distribution) -> Parameters:
         return model._named(model)

@@ -70,7 +70,8 @@ class Labels:
     def of_data(cls, data: Dataset) -> Self:
         negative = (np.nanmin(data.values, 0) < 0) & data.circular
         beyond_half = np.nanmax(data.values, 0) > math.pi + 0.01
-        # A column within the first half turn fits either range, so it follows the others.
+        # Values from 0° to 180° could belong to a range of ±180° or of 0° to 360°. Such a column
+        # takes the range of the other columns.
         signed = negative | (negative.any() & ~beyond_half & ~np.array(data.compass))
         columns = zip(data.columns, data.circular, signed.tolist(), data.compass, strict=True)
         variables = (Variable(n, data.units if angle else None, *r) for n, angle, *r in columns)
@@ -78,7 +79,7 @@ class Labels:
 
     @classmethod
     def of_model(cls, model: Any, metadata: Any) -> Self:
-        """Those saved by the command; or else radians, x1, x2, ... and groups 0, 1, ..."""
+        """The labels saved with the model, or else radians, x1, x2, ... and groups 0, 1, ..."""
         circular = np.broadcast_to(model._circular(), model.event_shape or (1,)).tolist()
         count = math.prod(model.batch_shape) if model.batch_shape else 0
         if not isinstance(metadata, dict) or _KEY not in metadata:

@@ -45,7 +45,7 @@ def _run(argv: Sequence[str] | None) -> int:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
         outputs.check(args)
-        if args.command != "fit":  # which starts JAX only once it has said what it read
+        if args.command != "fit":  # `fit` starts JAX itself, after it has reported the file
             runtime.start()
         importlib.import_module(f"twcm_jax._cli.{args.command}").run(args)
     return 0

@@ -206,7 +206,7 @@ def _given(text: str) -> list[tuple[str, float]]:
 
 _SEED: dict[str, Any] = {"metavar": "N", "type": _whole(0, 2**32 - 1), "default": 0}
 _MISSING: dict[str, Any] = {
-    # The fit's word for it is accepted too.
+    # "integrate" is what `fit` calls it in Python, so that is accepted too.
     "type": lambda text: {"integrate": "keep"}.get(text.lower(), text.lower()),
     "choices": ("drop", "keep"),
     "default": "drop",

@@ -45,7 +45,7 @@ def open_table(args: Namespace) -> Table:
 
 
 def lookup(table: Table, name: str) -> Column | None:
-    """The column of that name. A name that is a number must not pass for a position."""
+    """The column of that name, or None. A name such as "2" is never taken as a position."""
     if name.isdecimal():
         return next((column for column in table.columns if column.name == name), None)
     try:
@@ -59,7 +59,8 @@ def by_name(table: Table, labels: Labels) -> list[int]:
     found = [i for i, name in enumerate(labels.names) if lookup(table, name)]
     if any(column.named for column in table.columns):
         return found
-    # A headerless file's names are only positions, which hold if it is laid out as the fitted one.
+    # A file with no header has the made-up names x1, x2, ... Trust those only if all the model's
+    # are there, and the columns cannot simply be matched by order.
     in_order = labels.unnamed and len(candidates(table)) == len(labels.names)
     return found if len(found) == len(labels.names) and not in_order else []
 
@@ -116,7 +117,7 @@ def read(
 
 
 def by_order(table: Table, labels: Labels, *choices: list[str]) -> list[str]:
-    """The columns that stand for the first of these lists of variables that has as many.
+    """Match the file's columns, in order, to the first of `choices` that is as long.
 
     Columns are matched by their order only where the model or the file has no names to go by.
     """
@@ -168,7 +169,7 @@ def pair(model: Any, labels: Labels, data: Dataset) -> tuple[Any, Dataset]:
 
 
 def arrange(model: Any, data: Dataset) -> tuple[np.ndarray, Any]:
-    """The values, laid out to broadcast against the model; and the index that undoes that."""
+    """The values with each group under its model, and an index that restores the rows' order."""
     if not model.batch_shape:
         return data.values, slice(None)
     groups = np.asarray(data.group_index)

@@ -20,8 +20,8 @@ class Sets(NamedTuple):
     def of(cls, data: Dataset, length: int = 0) -> Self:
         """Pad with rows of weight 0, to `length` or more.
 
-        Compiled code serves one shape. With only two lengths to an octave, the next file is likely
-        to find its code in the cache.
+        Each length needs its own compiled code. Rounding up to 128, 192, 256, 384, ... makes it
+        likely that the next file finds its code in the cache.
         """
         values, weights = data.padded() if data.by else (data.values, np.ones(len(data)))
         rows = weights.shape[-1]

@@ -19,13 +19,13 @@ def climb_in_ball(
     move: Callable[[Array, Array], Array] = jnp.add,
     curvature: Array | None = None,
 ) -> Solution:
-    """Maximise a mean log-likelihood, given its value, gradient and minus its Hessian. With a
-    first `curvature`, as in `maximize`, the Hessian is not given.
+    """Maximise a mean log-likelihood. `evaluate` gives its value, gradient and minus its Hessian;
+    or only the first two, if there is a starting `curvature`, as in `maximize`.
 
-    The last `size` entries are coordinates in `_numerics.ball`. The maximum is often on the ball's
-    edge, which lies at infinity there, so a faint ridge holds the search at a finite point. That
-    costs about 1e-9 a row, or 1e-5 in float32. Steps are capped, because a long one would land
-    where the chart is too flat to find the way back.
+    The last `size` entries are the unconstrained coordinates of `_numerics.ball`. The maximum is
+    often on the ball's edge, which they put at infinity, so a faint quadratic penalty keeps the
+    search finite. That costs about 1e-9 a row, or 1e-5 in float32. Steps are capped, because a long
+    one would land where the likelihood is too flat in these coordinates to find the way back.
     """
     strength = by_precision(start, 1e-6, 1e-10) / size
     ridge = jnp.pad(jnp.full(size, strength, start.dtype), (len(start) - size, 0))

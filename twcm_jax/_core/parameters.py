@@ -63,7 +63,7 @@ class Parameters(Module):
 
     @classmethod
     def of(cls, labels: Sequence[Label], values: Array, on_edge: Array) -> Self:
-        """The parameters of one owner."""
+        """The parameters of one marginal or copula, which share its `on_edge` flag."""
         return cls._new(labels=tuple(labels), values=values, on_edge=on_edge.repeat(len(labels)))
 
     @classmethod

@@ -20,7 +20,13 @@ _CHUNK = 1024
 
 
 class Prediction(NamedTuple):
-    """A median, and the ends of an interval. An arc runs anticlockwise from `lower` to `upper`."""
+    """What `predict` and `forecast` return: a best guess and an interval, as a named tuple.
+
+    Attributes:
+        point: the median. For an angle, the direction of least mean angular distance.
+        lower: where the interval starts. An angle's arc runs anticlockwise from here.
+        upper: where it ends. Angles lie in [-π, π), so `lower > upper` for an arc that crosses ±π.
+    """
 
     point: Array
     lower: Array
@@ -68,7 +74,8 @@ def _on_circle(law: Univariate, level: Array) -> Array:
 
 @_on_circle.defjvp
 def _on_circle_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The median's diameter halves the mass. The arc holds `level`, and its ends have one density.
+    # Differentiate the conditions that define the answer: the diameter through the median halves
+    # the mass, the arc holds `level`, and the density is equal at the arc's two ends.
     found, law = _on_circle(*primals), primals[0]
     x = jnp.concatenate([found, found[:1] - PI])
     _, (mass, log) = jax.jvp(
@@ -113,7 +120,7 @@ class _Arc(NamedTuple):
     ends: Array
     width: Array
     imbalance: Array  # the log of the ratio of its ends' densities
-    step: Array  # Newton's step in `below`, towards balance
+    step: Array  # Newton's step in `below`, towards equal densities
 
 
 def _arc(law: Univariate, level: Array, below: Array) -> _Arc:
@@ -131,7 +138,8 @@ def _shortest_arc(law: Univariate, level: Array, table: Array, centre: Array) ->
     """Every arc tried holds exactly `level`, and the result is within two cells of the shortest."""
 
     def narrow(span: Array, window: Any) -> Any:
-        # The fewest cells that hold enough, and the CDFs from which an arc fits inside them.
+        # Try ever shorter runs of cells, and keep the last that holds `level`: the CDF at its
+        # start, and the mass that it has to spare, within which the arc can slide.
         spare = (
             lax.dynamic_slice_in_dim(table, _CELLS - span, _CELLS) - table[:_CELLS] - level[None]
         )
@@ -148,7 +156,7 @@ def _shortest_arc(law: Univariate, level: Array, table: Array, centre: Array) ->
         trial = jnp.where(count < _TRIALS, centre - level / 2 + place, inside)
         step, exploring = jnp.clip(best.step, -reach, reach), count < 2 * _TRIALS
         arc = _arc(law, level, jnp.where(exploring, trial, best.below + step))
-        # Rounding hides the last gains in width, so those are judged by the balance.
+        # Near the optimum, rounding hides gains in width, so compare the ends' densities instead.
         closer = (arc.imbalance < best.imbalance / 2) & (arc.width < best.width * 1.0001)
         better = (arc.width < best.width - 8 * tolerance) | (closer & ~exploring)
         best = jax.tree.map(

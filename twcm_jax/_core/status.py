@@ -4,7 +4,23 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """Why a fit stopped. Larger is worse, so the status of a whole is the largest of its parts."""
+    """Why a fit stopped. Larger is worse, so the status of a whole is the largest of its parts.
+
+    Attributes:
+        CONVERGED: the estimate is a maximum.
+        MAX_STEPS: the search reached its limit of steps.
+        STALLED: no step improved the likelihood, though its gradient is not zero.
+        NOT_FINITE: the likelihood or its gradient is not finite.
+        BOUNDARY: a marginal ran to the boundary of its parameters, as heavy ties can make it.
+        COPULA_BOUNDARY: the copula ran to perfect dependence, as for identical columns.
+        COLLAPSED: a mixture's component shrank onto a few rows or onto tied values.
+        CONSTANT_COLUMN: a column holds only one value.
+        TOO_FEW_ROWS: there are no more rows than parameters.
+        EMPTY_COLUMN: a column has no observed value.
+        OUTSIDE_SUPPORT: a value lies outside its marginal's range.
+        BAD_VALUES: the data hold NaN or infinite values.
+        BAD_WEIGHTS: a weight is negative, NaN or infinite.
+    """
 
     CONVERGED = 0
     MAX_STEPS = 10

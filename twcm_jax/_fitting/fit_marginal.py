@@ -31,7 +31,15 @@ class MarginalMLE(Estimator):
 def fit_marginal(
     x: ArrayLike, family: str | type[Marginal], weights: ArrayLike | None = None
 ) -> FitResult:
-    """The weighted MLE of one family, for values of shape (..., n). It behaves as `fit` does."""
+    """Fit one marginal family to one variable by maximum likelihood.
+
+    Batches, weights and bad data are treated as in `fit`.
+
+    Args:
+        x: the values, of shape (..., n), in radians for an angle.
+        family: a family's name, such as "von_mises", or its class.
+        weights: shape (..., n). A value of weight 2 counts twice.
+    """
     x = arrays.as_numbers(x, "x")
     if x.ndim == 0:
         raise ValueError("x must have shape (..., rows), but is a single number")

@@ -24,7 +24,8 @@ from twcm_jax._numerics.circle import LOG_TAU
 from twcm_jax._numerics.precision import by_precision, eps, tiny
 
 # The amplitude's zeros cannot cross a data point, which traps a search in one of many local maxima.
-# A floor under the density lets them through. Each row is one search, whose floor sinks to 0.
+# Adding a constant to the density lets them cross. Each tuple is one search, and lists the
+# constants of its stages, which fall to 0.
 _FLOORS = ((0, 0, 0, 0), (0.3, 0.03, 0.003, 0), (3, 0.3, 0.03, 0))
 _MAX_STEPS = 5000
 
@@ -92,7 +93,7 @@ def _normalise(c: Array) -> Array:
 
 
 def _ascend(evaluate: Callable[[Array], Any], start: Array, tolerance: Array) -> Solution:
-    """Nesterov's ascent on the unit sphere, restarted at every loss.
+    """Nesterov's ascent on the unit sphere. The momentum is reset whenever a step goes downhill.
 
     There can be a thousand parameters, too many for `maximize`. The Fisher information is the same
     in every direction on the sphere, so a fixed multiple of the gradient is a scoring step.

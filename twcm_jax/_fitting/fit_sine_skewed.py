@@ -20,7 +20,7 @@ from twcm_jax._models.twcm import Origin
 
 @dataclass(frozen=True)
 class _Bare(Estimator):
-    """The paper's density on the angles themselves."""
+    """Fits the paper's skewed density straight to the angles, with no marginals."""
 
     symmetric: Form
     families = (Uniform,) * 3

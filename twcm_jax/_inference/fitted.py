@@ -29,7 +29,7 @@ from twcm_jax._models.twcm import TWCM
 
 
 def check(result: FitResult, data: ArrayLike, weights: ArrayLike | None, level: Any) -> Inputs:
-    """Raise unless errors can be found for this kind of fit, and the shapes are those it had."""
+    """The prepared data. Raises if this kind of fit has no errors, or had other shapes."""
     if not isinstance(result, FitResult):
         raise ValueError(
             f"result must be the result of a fit, such as twcm_jax.fit; got {type(result).__name__}"
@@ -65,7 +65,7 @@ def check(result: FitResult, data: ArrayLike, weights: ArrayLike | None, level: 
 
 
 def complete(errors: Uncertainty, level: float) -> Uncertainty:
-    """Raise for one concrete fit that was given the wrong data, and record the level."""
+    """Record the level. Wrong data raise here, unless the fit is traced or is a batch."""
     alone = not errors.batch_shape and is_concrete(errors)
     if alone and Note.OTHER_DATA in np.asarray(errors._notes):
         raise ValueError(f"{NOTES[Note.OTHER_DATA]}: they do not give the fit's log-likelihood")
@@ -73,16 +73,16 @@ def complete(errors: Uncertainty, level: float) -> Uncertainty:
 
 
 class Fitted(NamedTuple):
-    """One model, and its screened rows."""
+    """One fitted model with the rows that it was fitted to, and what errors need from both."""
 
     model: Any
     names: tuple[str, ...] | None
     rows: Rows
     shares: Array  # (K, n): each component's responsibilities, with K = 1 if it is no mixture
-    pairs: PairTerms | None  # each component's, along a first axis
-    total: Array
+    pairs: PairTerms | None  # each component's evidence on φ, along a first axis
+    total: Array  # the sum of the weights
     status: Array
-    note: Array  # a fault that voids every error
+    note: Array  # a `Note` that makes every error NaN, or 0
 
 
 def was_fitted_to(result: FitResult, value: Array, total: Array) -> Array:
@@ -93,6 +93,7 @@ def was_fitted_to(result: FitResult, value: Array, total: Array) -> Array:
 
 
 def pair_up(result: FitResult, data: Array, weights: Array) -> Fitted:
+    """Score one fit's data again, which also shows whether they are the data that it had."""
     estimator, model = result._estimator, result.model._astype(data.dtype)
     rows, total, _, _ = screening.screen(estimator, data, weights)
     log_density, shares, pairs = _evaluate(model, rows)
@@ -129,6 +130,8 @@ def _evaluate(model: Distribution, rows: Rows) -> tuple[Array, Array, PairTerms 
 
 @dataclass(frozen=True)
 class _OnLeaves:
+    """A function of pytrees that takes their leaves. Equal ones share their compiled code."""
+
     function: Callable[..., Any]
     structure: Any
 

@@ -80,7 +80,7 @@ def distance(model: Joint, rows: Rows) -> Array:
     They are orthonormal on the cube, so each cₖ is near 0 if the model is right. Unlike the
     Cramér-von Mises distance, which it resembles, it takes time in proportion to the rows.
 
-    Past three variables the cube has too many products, and a copula may have no such transform.
+    Beyond three variables the cube has too many products, and a copula may have no such transform.
     The sum is then over the pairs (F(xᵢ | the rest), F(xⱼ)), which are independent uniforms too.
     Only complete rows count.
     """
@@ -141,8 +141,8 @@ class _Resampled:
         draw_key, start_key = jax.random.split(jax.random.fold_in(key, index))
         data = model.sample(draw_key, self.rows)
         if self.estimator.missing:
-            # Each draw lacks the cells that a row of the data lacks, and a row of weight 2 lends
-            # its gaps to two draws.
+            # Copy the data's pattern of missing cells onto the draws, so that both hold as much
+            # information. A row of weight 2 gives its pattern to two draws.
             gaps, given = leaves[-2:]
             ends = jnp.cumsum(jnp.where(gaps.all(1), 0, given))
             data = jnp.where(
@@ -225,7 +225,7 @@ def goodness_of_fit(
 
 
 def _sizes(result: FitResult, value: Array, total: Array) -> Array:
-    """The rows of each data set's resamples, or NaN where it cannot be tested."""
+    """How many rows each data set's resamples need, or NaN where it cannot be tested."""
     same = was_fitted_to(result, value, total)
     enough = jnp.round(total) > result._estimator.num_params
     if not result.batch_shape and is_concrete(same, result):

@@ -56,8 +56,8 @@ def _one(result: FitResult, data: Array, weights: Array, level: Array) -> Uncert
     slopes = jax.jacfwd(lambda free: fit.model._with_free(free)._named(fit.model).values)(free)
     covariance, regular = _covariance(fit, free, staged)
     variance = (jnp.matmul(slopes, covariance, precision="highest") * slopes).sum(1)
-    # One part on an edge upsets the errors of every part that is fitted with it, unless
-    # it is a single parameter that can be taken as known.
+    # An estimate on the edge of its family is not normal, and neither are those fitted with it.
+    # The exception is a parameter that the fit held at a limit, which can be taken as known.
     edge = jnp.where(fit.model._held().any(), named.on_edge, named.on_edge.any())
     note = jnp.select(
         [edge, jnp.broadcast_to(~regular, edge.shape)], [int(Note.EDGE), int(Note.SINGULAR)]
@@ -152,7 +152,8 @@ def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
             terms = _objective(fit.model, expansion, rows, step, held)
             return (weights * terms).sum(), terms
 
-        # Moving the step alone gives the rows' scores. Moving both gives the mean score's slope.
+        # The derivative in `step` gives the rows' scores. The mean score's slope also needs the
+        # derivative in `held`, because a later stage of IFM depends on the earlier estimates.
         slopes, scores = jax.jacfwd(lambda both: jax.grad(total, has_aux=True)(*both))(
             jnp.stack([zero, zero] if staged else [zero])
         )

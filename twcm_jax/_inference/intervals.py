@@ -15,6 +15,7 @@ from twcm_jax._inference.resampling import variance_of_mean
 from twcm_jax._inference.uncertainty import Note, Uncertainty
 from twcm_jax._numerics.circle import PI, wrap
 
+# The range of each kind of parameter that has two finite ends.
 _BOUNDS = {
     "unit": (0, 1),
     "half": (0, 0.5),
@@ -25,9 +26,10 @@ _BOUNDS = {
     "skewness": (-1, 1),
     "hidden_skewness": (-1, 1),
 }
-# These are the length of a vector in the plane, whose direction is another parameter.
+# Kinds that are the length of a plane vector whose direction is another parameter, as a
+# concentration is with its `loc`. Their estimates are never exactly 0, even where the truth is.
 _LENGTHS = ("non_negative", "unit", "half", "modulus")
-# An estimate is clear of 0 at this many standard errors.
+# An estimate counts as distinct from 0 if it is this many standard errors away.
 _CLEAR = 5
 
 
@@ -48,7 +50,11 @@ def _in_plane(level: Array) -> Array:
 
 
 def _cone(sine: Array) -> Array:
-    """The half-angle under which a disk is seen, given its radius over its distance."""
+    """Half the range of directions to a disk, given its radius over its distance from the origin.
+
+    This turns the error of a plane vector into an interval for its angle. A disk that covers the
+    origin allows any angle.
+    """
     return jnp.where(sine >= 1, PI, jnp.arcsin(jnp.minimum(sine, 1)))
 
 
@@ -82,9 +88,9 @@ def finish(
     method: str,
     block_length: int | None = None,
 ) -> Uncertainty:
-    """Correct the figures that can be, and blank or flag the rest."""
+    """Build the `Uncertainty`: widen intervals known to be too short, and blank invalid ones."""
     x, is_angle = named.values, named.of_kind(*ANGLES)
-    # An estimated length is never 0, so its interval would never hold 0 without help.
+    # A length that noise alone could explain gets an interval that reaches down to 0.
     null = named.of_kind(*_LENGTHS) & (x < jnp.minimum(_in_plane(level) * spread.error, 1))
     spread = spread._replace(lower=jnp.where(null, 0, spread.lower))
     own = jnp.zeros_like(x, jnp.int32)
@@ -95,10 +101,10 @@ def finish(
     lower, upper = jnp.where(lost, x - PI, lower), jnp.where(lost, x + PI, upper)
     own = jnp.where(lost, int(Note.WHOLE_CIRCLE), own)
     own = jnp.where((own <= Note.WIDENED) & ~jnp.isfinite(error), int(Note.SINGULAR), own)
-    # The density is even in such a phase, so 0 and π are the ends of its range.
+    # A phase between two folded variables has no sign, so 0 and π are edges of its range.
     own = jnp.where(named.of_kind("folded_phase") & (abs(jnp.sin(x)) < 1e-3), int(Note.EDGE), own)
     notes = jnp.maximum(jnp.maximum(notes, own), fit.note).astype(jnp.int32)
-    # The spread of resampled ρ is a fact, and the paper reports it, so it stays with its warning.
+    # The paper reports the bootstrap spread of an unstable ρ, so that is kept, with a warning.
     void = (notes >= Note.EDGE) | ((notes == Note.UNSTABLE) & (method != "bootstrap"))
     columns = column_names(fit.names, len(fit.rows.columns))
     return Uncertainty._new(
@@ -130,9 +136,10 @@ def _allow_any_hub(
 ) -> tuple[Spread, Array]:
     """Widen the intervals of weak pairs, if there are two or more.
 
-    The hubs' charts cross where two φ are 0. Near there the fit may take the wrong hub, and hold a
-    pair to a tiny product with a tiny error. The mean of e^{i(vⱼ - vᵢ)} estimates φ under any hub,
-    so its interval is joined to the model's. Fitting the marginals adds no noise to it near φ = 0.
+    Where two φ are 0, more than one choice of hub gives the same copula. Near there the fit may
+    take the wrong hub. The pair without that hub then has the product of two small φ, with a
+    misleadingly tiny error. The mean of e^{i(vⱼ - vᵢ)} estimates φ under any hub, so its interval
+    is joined to the model's. Fitting the marginals adds no noise to that mean near φ = 0.
     """
     rotated, signed = named.of_kind("modulus").any(), fit.model._copula()._choices().signed
     means, noise = _pair_means(fit, pairs, block_length)
@@ -145,7 +152,8 @@ def _allow_any_hub(
     noise = jnp.fmax(noise, error[phi])
     weak = abs(x[phi]) < _CLEAR * noise
     weak &= weak.sum(1, keepdims=True) > 1
-    # The signs were chosen as the better of two, and a rotated φ errs in two directions.
+    # A fitted sign is the better of two tries, so each try needs the level √level. A rotated φ is
+    # complex, so its error needs a radius in the plane.
     each = jnp.sqrt(level) if signed else level
     radius = noise * (_in_plane(each) if rotated else _on_line(each))
     notes = jnp.zeros_like(x, jnp.int32)

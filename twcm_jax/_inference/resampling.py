@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# A resample draws at most this many times as many rows as the data set has.
+# Large weights would need many draws. A resample makes at most this many for each row.
 _ROUNDS = 16
 
 
@@ -36,8 +36,8 @@ def of_weighted_rows(key: Array, weights: Array) -> Array:
 
 
 def of_blocks(key: Array, weights: Array, length: int) -> Array:
-    """The circular block bootstrap: runs of `length` rows with weight, which wrap round the end so
-    that every row is as likely as any other. Rows keep their own weights.
+    """The circular block bootstrap: runs of `length` rows, which wrap round the end so that every
+    row is as likely as any other. Rows of weight 0 are skipped, and the rest keep their weights.
     """
     size, live = len(weights), weights > 0
     count, steps = jnp.maximum(live.sum(dtype=jnp.int32), 1), jnp.arange(size, dtype=jnp.int32)
@@ -51,7 +51,8 @@ def of_blocks(key: Array, weights: Array, length: int) -> Array:
 def variance_of_mean(terms: Array, weights: Array, total: Array, length: int | None) -> Array:
     """The variance over resamples of the weighted mean of centred terms, along the last axis.
 
-    The weights sum to 1, and summed to `total`. `length` is that of the blocks, if there are any.
+    The weights sum to 1, and `total` is their sum before that scaling. `length` is the length of
+    the blocks, or None for single rows.
     """
     weighted = terms * jnp.expand_dims(weights, range(terms.ndim - 1))
     if length is None:

@@ -8,6 +8,7 @@ from scipy.signal import fftconvolve
 
 # At this correlation between neighbours, the error of a mean is already a third larger.
 _PLAIN = 0.3
+# Rows whose correlation is below this are treated as unrelated.
 _FADED = 0.1
 
 
@@ -17,7 +18,7 @@ class Memory(NamedTuple):
 
 
 def memory(values: np.ndarray, weights: np.ndarray, circular: Sequence[bool]) -> Memory | None:
-    """The memory of rows (..., n, d) that are plainly serial, and None for any others.
+    """How strongly rows (..., n, d) resemble their neighbours, or None if they hardly do.
 
     Rows of weight 0 pad the ends. A batch's data sets are pooled, each about its own mean.
     """

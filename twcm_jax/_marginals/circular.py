@@ -15,8 +15,10 @@ from twcm_jax._numerics.roots import find_root
 
 
 class CircularMarginal(Marginal):
-    """The base of a family of angles. It has a parameter `loc`, and its formulas are written for
-    the offset from `loc`, in [-π, π].
+    """Subclass this to add a family of angles, as the guide to marginals shows.
+
+    The family must have a parameter `loc`. It writes `_log_density`, `_cumulative` and `_start`.
+    The first two take the offset from `loc`, in [-π, π].
     """
 
     circular = True
@@ -37,7 +39,7 @@ class CircularMarginal(Marginal):
         return _clip_value(self._below() + self._cumulative(angle), 0, 1)
 
     def _icdf(self, p: Array) -> Array:
-        # Stop short of the cut, where `_cdf` jumps.
+        # Stop short of loc ± π, where `_cdf` jumps from 1 back to 0.
         end = PI - 16 * eps(p)
         return self.loc + _clip_value(self._quantile(p - self._below()), -end, end)
 

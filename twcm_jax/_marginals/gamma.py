@@ -70,7 +70,8 @@ class Gamma(LinearMarginal, name="gamma"):
 
     def _probit(self, x: Array) -> Array:
         below = self._cumulative(x)
-        # The upper tail has its own accurate value, and the derivatives of the lower one, negated.
+        # 1 - below would cancel, so the upper tail is computed directly. Its derivatives are
+        # borrowed from the lower tail, with their sign changed.
         fixed = jnp.broadcast_arrays(*lax.stop_gradient((self.concentration, self._standard(x))))
         above = lax.igammac(*fixed) - (below - lax.stop_gradient(below))
         tail = jnp.maximum(jnp.where(below > 0.5, above, below), tiny(x) ** 0.5)

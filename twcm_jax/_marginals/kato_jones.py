@@ -25,7 +25,7 @@ from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.precision import by_precision, eps
 
 Unpack = Callable[[Array], tuple[Array, Array, Point]]
-# Six starts for the shape, spread round its disk.
+# Six starts for the search, spread round the unit disk in which `_shape` lies.
 _SHAPES = 0.8 * np.array([f(np.arange(6, dtype=np.float32) * (TAU / 6)) for f in (np.cos, np.sin)])
 
 
@@ -158,14 +158,18 @@ def _log1p_over(z: Point) -> Point:
 
 
 def _pack(loc: Array, gamma: Array, shape: Point) -> Array:
-    """The inverse of `_unpack`, kept just inside the edge, which a search could never leave."""
+    """The inverse of `_unpack`. It stays off the edge, where a zero gradient traps a search."""
     radius = jnp.clip(jnp.sqrt(shape.norm2()), eps(loc), None)
     free = shape.scaled(jnp.arcsin(jnp.minimum(radius, 1 - 1e-6)) / radius)
     return jnp.stack([loc, DOMAINS["unit"].to_free(gamma), *free])
 
 
 def _unpack(free: Array) -> tuple[Array, Array, Point]:
-    """loc, γ and w. The shape's radius is a sine, so an optimum on the edge is stationary."""
+    """loc, γ and w, from unconstrained values.
+
+    The shape's radius is the sine of a free value. A maximum on the family's edge then has zero
+    gradient at a finite point, where Newton's method can stop.
+    """
     gamma, v = DOMAINS["unit"].from_free(free[1]), Point(free[2], free[3])
     radius = jnp.sqrt(v.norm2() + eps(free))
     shape = v.scaled(jnp.sinc(radius / PI))

@@ -15,8 +15,10 @@ POSITIVE = (0.0, math.inf)
 
 
 class LinearMarginal(Marginal):
-    """The base of a family on an open interval of the line, given by `support`. Its formulas are
-    only ever called inside that interval.
+    """Subclass this to add a family of ordinary numbers, as the guide to marginals shows.
+
+    The family writes `_log_density`, `_cumulative` and `_start`. These are only ever called inside
+    the open interval `support`.
     """
 
     circular = False

@@ -82,7 +82,7 @@ class Marginal(Parametric):
         raise NotImplementedError
 
     def _solve(self, p: Array) -> Array:
-        """The value of `_quantile`, with no thought for derivatives."""
+        """The value of `_quantile`. It need not be differentiable: the caller adds that."""
         raise NotImplementedError
 
     def _to_copula(self, x: Array, origin: Array | None = None) -> Array:
@@ -94,7 +94,7 @@ class Marginal(Parametric):
         return 0.0
 
     def _normal_score(self, x: Array) -> Array:
-        """`_probit`, for any value."""
+        """`_probit` of a value as a user gives it: any angle, or one outside the support."""
         raise NotImplementedError
 
     def _coordinate(self, x: Array, kind: Coordinate, origin: Array | None = None) -> Array:
@@ -151,7 +151,7 @@ class Marginal(Parametric):
         return Estimate(first._with_free(found.point), found.status)
 
     def _as_estimate(self) -> Estimate:
-        """Wrap up an estimate that needed no open-ended search."""
+        """Give a status to an estimate that came from a formula or a fixed number of steps."""
         broken = ~jnp.isfinite(self._to_free()).all()
         status = jnp.where(broken, int(Status.NOT_FINITE), int(Status.CONVERGED))
         status = jnp.where(self._escaped(), int(Status.BOUNDARY), status)

@@ -1,7 +1,8 @@
 """Marginals that assume no family.
 
-A simple law with CDF F₀ maps the values into [0, 1], and spreads out the part where they lie. A
-kernel estimate there, with CDF G, is held as a spline of fixed size. The marginal's CDF is G ∘ F₀.
+First the CDF F₀ of a simple law, the *pilot*, maps the values into [0, 1] and spreads out the part
+where they lie. A kernel estimate there, with CDF G, is held as a spline of fixed size. The
+marginal's CDF is G ∘ F₀.
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,8 @@ from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, Point, offset, unit, ver
 from twcm_jax._numerics.precision import by_precision, eps, tiny
 from twcm_jax._numerics.probit import probit
 
-# The linear F₀'s half-width, in units of its shoulders' scale. Terms in e⁻³⁶ are left out.
+# The linear pilot is flat, with a logistic tail (a shoulder) at each end. This is the flat part's
+# half-width, in units of the tails' scale. The formulas leave out terms in e⁻³⁶.
 _SHOULDER = 18
 
 
@@ -181,17 +183,18 @@ class LinearNonparametric(_Nonparametric, LinearMarginal, name="linear_nonparame
     @classmethod
     def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
         ranks, tied, step = rank(x, weights)
-        # Weights that fade to nothing at the outer deciles. The scale is about 1.3σ for a normal.
+        # A robust centre and scale, from weights that fall to 0 at the outer deciles. The scale is
+        # about 1.3σ for a normal.
         core = weights * jnp.maximum(ranks * (1 - ranks) - 0.09, 0)
         loc = (core * x).sum() / core.sum()
         deviations = abs(x - loc)
         scale = 3 * (core * deviations).sum() / core.sum()
-        # One value may hold the whole core.
+        # If most rows share one value, that scale can be 0, so use all the rows.
         scale = jnp.where(tied.max() < 0.5, scale, (weights * deviations).sum())
         scale = jnp.maximum(scale, eps(x) * abs(loc) + tiny(x) ** 0.5)
         x = jnp.where(weights > 0, x, loc)
         low, high = (jnp.arcsinh((end - loc) / scale) for end in (x.min(), x.max()))
-        # The data fill two thirds of the flat part.
+        # Stretch the pilot so that the data fill two thirds of its flat part.
         spread = jnp.maximum(high - low, eps(x)) * (0.75 / _SHOULDER)
         pilot = cls._new(
             loc=loc, _scale=scale, _middle=(low + high) / 2, _spread=spread, _masses=None

@@ -49,7 +49,7 @@ def smooth(q: Array, weights: Array, tied: Array, steps: Array, periodic: bool) 
     for cell, part in bins:
         counts = counts.at[cell].add(weights * part)
 
-    # Mirrored ends are the same as a period of twice the length.
+    # A linear variable's kernels reflect at the ends, which is a periodic problem twice as long.
     counts = counts if periodic else jnp.concatenate([counts, counts[::-1]])
     kernels = _kernels(len(counts))
     spectra = np.fft.rfft(kernels).real.astype(q.dtype)
@@ -57,7 +57,10 @@ def smooth(q: Array, weights: Array, tied: Array, steps: Array, periodic: bool) 
     table = jnp.asarray(kernels, q.dtype)
 
     def image(nearest: Any, middle: Any, furthest: Any) -> Array:
-        """What a value gives to itself, across the three distances between its two cells."""
+        """A value's own part in the estimate at that value, which leaving it out must remove.
+
+        It is shared between two cells, so the kernel is needed at three distances.
+        """
         a, b = (part[None] for _, part in bins)
         return a * a * table[:, nearest] + 2 * a * b * table[:, middle] + b * b * table[:, furthest]
 

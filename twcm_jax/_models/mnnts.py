@@ -104,8 +104,9 @@ class MNNTS(Distribution):
         if seen is None:
             square = power(amplitude(c, bases))
             return jnp.log(jnp.maximum(square, tiny(square))) - len(bases) * LOG_TAU
-        # By Parseval's theorem, an angle that was not seen keeps its coefficients, whose powers
-        # are summed. One that was seen has their value put in the place of the first.
+        # By Parseval's theorem, integrating an angle out sums |c|² over its axis. So an unseen
+        # angle keeps its axis as it is. A seen angle's axis is summed at its value, and padded with
+        # zeros so that both cases have one shape.
         for basis, flag in zip(bases, seen, strict=True):
             c = jnp.expand_dims(c, range(basis.ndim - c.ndim))
             value = _fix_first(c, basis)[..., None] * math.exp(-LOG_TAU / 2)
@@ -187,6 +188,6 @@ def _quantile(c: Array, share: Array) -> Array:
     fixed: Any = lax.stop_gradient((lags, share))
     guess, close = TAU * fixed[1] - PI, 8 * eps(share)
     x = find_root(lambda x: evaluate(x, *fixed), guess, -PI, PI, close=close, noise=close)
-    # A Newton step of length zero carries the implicit derivative.
+    # This Newton step changes no value, but gives the root its implicit derivative.
     residual, density = evaluate(x, lags, share)
     return x - (residual - lax.stop_gradient(residual)) / density

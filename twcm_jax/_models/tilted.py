@@ -17,7 +17,7 @@ from twcm_jax._numerics.precision import eps, tiny
 class Tilted(Univariate):
     """The density 2π k(u) f(x), for a marginal f whose copula coordinate u has the law k.
 
-    An angle's u is measured from `loc`, whatever the model's origin. No kernel leaves f as it is.
+    An angle's u is measured from `loc`, whatever the model's origin. If k is None, this is f.
     """
 
     _fields = ("_marginal", "_kernel")

@@ -52,8 +52,11 @@ def _drift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _far_side(law: Any) -> Array:
-    """The angle that no mass is made to cross. Were it among the components, mass would go from
-    one to the next the long way round, where no draw lands to show it.
+    """Where to cut the circle: opposite the components, on average.
+
+    When the weights change, draws slide between components without crossing the cut. A cut between
+    two components would send them the long way round, through a region with no draws, and their
+    movement would be missing from the gradient.
     """
     starts = unit(law.components._start() + jnp.zeros_like(law.log_weights)).scaled(law.weights)
     return jnp.arctan2(starts.y.sum(-1), starts.x.sum(-1))

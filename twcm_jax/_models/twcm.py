@@ -52,8 +52,10 @@ class TWCM(Joint):
     _fields = ("copula", "marginals", "_origins")
     _static = ("_fold",)
     copula: Any
+    """The dependence between the variables."""
     marginals: tuple[Any, ...]
-    _origins: tuple[Array | None, ...]  # None follows the marginal's `loc`, or has no meaning
+    """Each variable's own distribution."""
+    _origins: tuple[Array | None, ...]  # None where it is the marginal's `loc`, or is not used
     _fold: Fold = ()
 
     def __init__(
@@ -143,7 +145,7 @@ class TWCM(Joint):
         return margins, u
 
     def _combine(self, margins: Sequence[Array], u: Sequence[Array], seen: Seen) -> Array:
-        """The log-density, from what `_evaluate` gives."""
+        """The log-density, from the marginal log-densities and coordinates of `_evaluate`."""
         return sum(only_seen(margins, seen), self.copula._log_link(u, seen, self._fold))
 
     def _log_rows(self, columns: Sequence[Array], seen: Seen = None) -> Array:
@@ -218,6 +220,7 @@ class TWCM(Joint):
 def has_origin(
     marginals: Sequence[Marginal | type[Marginal]], coordinates: Sequence[Coordinate]
 ) -> list[bool]:
+    """Which variables `origin` affects: the angles that the copula also takes as angles."""
     pairs = zip(marginals, coordinates, strict=True)
     return [marginal.circular and kind == Coordinate.ANGLE for marginal, kind in pairs]
 

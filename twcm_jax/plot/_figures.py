@@ -74,7 +74,7 @@ def summary(
     units: str | None = None,
     compass: Compass = None,
 ) -> Figure:
-    """`roses` and `pairs` in one figure.
+    """A model over its data: each variable alone, as in `roses`, and each pair, as in `pairs`.
 
     Args:
         model: one model, or the result of one fit.
@@ -142,7 +142,8 @@ def conditionals(
     """Each pair's contours given the other variables, over the fifth of the rows nearest to those.
 
     Args:
-        given: the value for a position, in radians for an angle. By default, the data's median.
+        given: maps positions to the values to condition on, in radians for an angle. By default,
+            each variable's median in the data. The other arguments are those of `summary`.
     """
     scene = Scene(model, data, variables, units, compass)
     if len(scene.scales) < 3:

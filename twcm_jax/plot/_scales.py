@@ -19,7 +19,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """Positions along it are in the model's units. Only the labels are in degrees."""
+    """One variable's axis. Angles are placed in radians, even where the labels are in degrees."""
 
     name: str
     column: np.ndarray  # NaN where a cell is missing
@@ -34,7 +34,7 @@ class Scale:
 
     @cached_property
     def cut(self) -> float:
-        """Where the circle is opened: at its emptiest."""
+        """The angle at which the circle is cut to make a straight axis: where data are fewest."""
         if self.fixed:
             return -PI
         counts, edges = np.histogram(self.data % TAU, 180, (0, TAU))
@@ -42,6 +42,7 @@ class Scale:
         return edges[crowd.argmin()]
 
     def place(self, x: Any) -> Any:
+        """Where values lie on the axis: an angle goes in the turn that starts at `cut`."""
         return (x - self.cut) % TAU + self.cut if self.circular else x
 
     @cached_property
@@ -50,7 +51,7 @@ class Scale:
 
     @cached_property
     def limits(self) -> tuple[float, float]:
-        """All but the most extreme values, such as a protein's few cis peptides."""
+        """The range in view. It leaves out extreme values, such as a protein's few cis peptides."""
         if self.fixed:
             return -PI, PI
         low, high = np.quantile(self.values, [0.004, 0.996])

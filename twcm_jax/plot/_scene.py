@@ -25,7 +25,7 @@ _MOST_VARIABLES, _MOST_COLOURS = 6, 10
 
 
 class Scene:
-    """`variables` are the positions that are shown. `rows` has every variable."""
+    """What one figure draws. It shows the positions in `variables`; `rows` has every column."""
 
     def __init__(
         self,
@@ -86,7 +86,7 @@ class Scene:
 
     @property
     def has_margins(self) -> bool:
-        """Whether the model knows its own margins. Those of any other come from its draws."""
+        """Whether the model has formulas for its margins. If not, they are estimated from draws."""
         copula = self.model._copula()
         return copula is None or copula._has_margins()
 

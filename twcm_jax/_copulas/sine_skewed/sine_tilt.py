@@ -10,7 +10,7 @@ from twcm_jax._numerics.precision import eps
 
 
 def flatten(tilt: Point, x: Array) -> tuple[Array, Array]:
-    """2π times the CDF from 0 and the density of the tilted uniform law, which is a cardioid."""
+    """The CDF from 0 and the density, both times 2π, of the tilted uniform law (a cardioid)."""
     wave = tilt.times(unit(x))
     return x + (tilt.x - wave.x), 1 + wave.y
 

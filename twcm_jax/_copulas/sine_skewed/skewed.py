@@ -91,7 +91,7 @@ class SineSkewed(Copula):
     def _log_rows(self, columns: Sequence[Array], seen: Seen = None) -> Array:
         sines = [unit(angle).y for angle in columns]
         if seen is not None:
-            # The skew is linear in each sine, so one that was not seen gives way to its mean.
+            # The skew is linear in each sine, so integrating one out replaces it with its mean.
             sines = [
                 jnp.where(seen[i], sines[i], self._mean_sine(i, columns, seen)) for i in range(3)
             ]
@@ -129,7 +129,7 @@ class SineSkewed(Copula):
         signs = unstack(self.copula.signs)
         return [jnp.where(s < 0, TAU - angle, angle) for s, angle in zip(signs, flat, strict=True)]
 
-    # The rest is written in the coordinates v = signs × u.
+    # The next three methods work in the reflected coordinates v = signs × u.
 
     def _margins(self) -> list[Point]:
         """The tilt of each margin. Given vᵢ, the mean of e^{ivⱼ} is φᵢⱼ e^{ivᵢ}."""
@@ -193,8 +193,8 @@ class SineSkewed(Copula):
         return self.copula._pair_terms(angles, seen)
 
     def _named(self, like: Self, fold: Fold | None = None) -> Parameters:
-        # In a model, which gives its fold, the margins are taken out. The skewness then shows only
-        # through the dependence.
+        # `fold` is None unless this copula is inside a model. A model takes the cardioid margins
+        # out, so the skewness then shows only through the dependence.
         kind = "skewness" if fold is None else "hidden_skewness"
         own = Parameters.of(
             [Label("skewness", kind, (i,)) for i in range(3)], self.skewness, self._on_edge()
@@ -224,7 +224,7 @@ class SineSkewed(Copula):
         return self._unskewed(self.copula._charts(fold))
 
     def _starts(self, rows: Rows, fold: Fold) -> tuple[Self, Array]:
-        """One for every chart, and the best symmetric copula, so that no fit falls below that."""
+        """A start for each hub and signs, and the best unskewed copula, so no fit is worse."""
         rotated = TWCC._blank(3, "rotated", rows.weights[0])._search(rows, fold)
         if self.copula._rotated:
             return self._unskewed(rotated.point), rotated.value

@@ -13,8 +13,11 @@ from twcm_jax._numerics.precision import eps
 
 
 def move(free: Array, step: Array) -> Array:
-    """A step that is straight in λ, unless it closes on the edge. Strong dependence pins down a
-    sum of the λ, and so makes a narrow ridge that is straight in λ but curved in the chart.
+    """Take a search's step along a straight line in λ, not in its unconstrained coordinates.
+
+    Strong dependence pins down a sum of the λ. The likelihood then has a narrow ridge that is
+    straight in λ, and a step in the unconstrained coordinates would curve off it. Near the edge
+    Σ|λ| = 1 the plain step is used, because that cannot leave the valid range.
     """
     old, change = jax.jvp(ball.from_free, (free[-3:],), (step[-3:],))
     before, after = 1 - abs(old).sum(), 1 - abs(old + change).sum()
@@ -24,7 +27,7 @@ def move(free: Array, step: Array) -> Array:
 
 
 def from_phases(rotated: TWCC, like: TWCC) -> tuple[TWCC, Array]:
-    """A copula of the kind of `like`, and the skewness, that explain a rotated one's phases.
+    """A start for the search: a copula of `like`'s kind and a skewness that mimic a rotated fit.
 
     Taking out the margins turns spoke j against the hub by about (φⱼ - 1)(λₕ - λⱼ + φₖλₖ). That
     reaches 2 radians, so a symmetric fit can get even the sign of φⱼ wrong. But a positive φⱼ

@@ -24,7 +24,7 @@ from twcm_jax._models.series.ar2 import AR2, History
 from twcm_jax._numerics import poisson
 from twcm_jax._numerics.circle import Point, unit
 
-# Runs of three values are what tells the two lags apart.
+# Only a run of three consecutive values can separate the effects of the two lags.
 _FEWEST_RUNS = 3
 
 

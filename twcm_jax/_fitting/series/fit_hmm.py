@@ -1,4 +1,4 @@
-"""Fit a hidden Markov model: the mixture's EM, with a chain for its E-step."""
+"""Fit a hidden Markov model: a mixture's EM, whose E-step is the forward-backward algorithm."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,20 +23,24 @@ from twcm_jax._models.series.sequences import last_steps, latest
 from twcm_jax._models.twcm import Origin
 from twcm_jax._numerics.precision import eps
 
-# The starts of a long series race on this many stretches of it, each of this many steps.
+# For a long series, the starts are compared on an excerpt: (stretches, steps in each).
 _PILOT = (256, 128)
 
 
 @dataclass(frozen=True)
 class _Race(race.Race):
-    """Here a run's `log_weights` (K + 1, K) are the first state's law above the transitions. Its
-    `shares` (K, n + K + 1) end with their expected counts, transposed, so momentum moves both.
+    """The mixture's race between starts, with a Markov chain in the place of its weights.
+
+    A run's `log_weights` have shape (K + 1, K): row 0 is the first state's law, and the rest is the
+    transition matrix. Its `shares` have shape (K, n + K + 1): each step's state probabilities, then
+    the expected counts for those K + 1 rows, transposed. They are one array so that EM's momentum,
+    which extrapolates `shares`, speeds up the transitions too.
     """
 
     firsts: Array  # which steps begin a sequence
 
     def from_partition(self, shares: Array) -> Array:
-        """Add to responsibilities the counts that they imply, bridging any gaps."""
+        """Append the counts that a first guess at the states implies, as if it had no gaps."""
         seen = self.rows.weights > 0
         last = jnp.pad(latest(seen)[:-1], (1, 0), constant_values=-1)
         follows = last >= latest(self.firsts)
@@ -49,8 +53,10 @@ class _Race(race.Race):
         return self._expect(found.log_weights, log_density)[0]
 
     def _counted(self) -> tuple[Array, Array]:
-        """The first steps and the later ones, less the gaps that end a sequence: those say nothing,
-        and counting them would only slow EM down.
+        """Masks of the steps that count towards `initial`, and towards `transition`.
+
+        Missing steps at the end of a sequence are in neither. They hold no information, and
+        counting them would only slow EM down.
         """
         live = (latest(self.rows.weights[::-1] > 0) >= latest(last_steps(self.firsts)[::-1]))[::-1]
         return live & self.firsts, live & ~self.firsts
@@ -80,7 +86,8 @@ def _shares_above(counts: Array, floor: Array) -> Array:
     in another would be scored as all but impossible.
     """
     counts = counts + eps(counts) ** 2
-    # The MLE is max(floor, scale × counts). Each choice of the least free count bounds the scale.
+    # The MLE is max(floor, scale × counts). Try each count as the smallest one above the floor:
+    # every such try gives an upper bound on the scale, and the least of them is right.
     free = counts[None] >= counts[:, None]
     scales = (1 - floor * (~free).sum(1)) / (free * counts[None]).sum(1)
     return jnp.maximum(floor, scales.min() * counts)
@@ -115,7 +122,7 @@ class _HiddenMarkovEM(EM):
         return _Race(self._m_step(), data, count, self.max_steps, self.tolerance, firsts)
 
     def _open(self, contest: _Race, key: Array) -> race.Run:
-        """Race from well-spread starts."""
+        """Run EM from several random partitions of the rows, dropping those that fall behind."""
         size = self.num_components
         count = self.num_starts if size > 1 else 1
         labels = starts.labels(key, self.families, contest.rows, size, count)

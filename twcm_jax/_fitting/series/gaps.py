@@ -18,7 +18,7 @@ from twcm_jax._models.series import sequences
 def prepare_series(data: Any, event_rank: int, by_cell: bool = False) -> tuple[Inputs, np.ndarray]:
     """The steps as rows, and which of them begin a sequence.
 
-    A row that holds any NaN has weight 0; or if `by_cell`, one that holds nothing else.
+    A row with any NaN gets weight 0. If `by_cell`, only a row that is all NaN does.
     """
     lengths, table, circular = None, data, known_angles(data)
     if (parts := sequences.as_sequences(data, event_rank)) is not None:
