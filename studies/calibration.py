@@ -6,6 +6,9 @@ every replicate that has draws, whatever its diagnostics say.
 """
 
 import argparse
+import json
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +21,12 @@ import twcm_jax.numpyro as tn
 from twcm_jax._core.text import table
 
 ROWS, KEPT, BINS = 50, 99, 10
+
+
+class Replicate(NamedTuple):
+    ranks: dict[str, int]  # of the truth among the draws; empty if the fit gave none
+    least_ess: float
+    divergences: int
 
 
 def quantities(model: tw.TWCM, data: Array) -> dict[str, Array]:
@@ -40,12 +49,12 @@ def main() -> None:
     parser.add_argument("--family", default="wrapped_cauchy")
     parser.add_argument("--dependence", default="standard")
     parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--warmup", type=int, default=200)
-    parser.add_argument("--thinning", type=int, default=5)
-    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--warmup", type=int, default=500)
+    parser.add_argument("--thinning", type=int, default=10)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--record", type=Path, help="keep each replicate here, and resume from it")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rng = np.random.default_rng(options.seed)
     spec = {"marginals": options.family, "dependence": options.dependence}
 
     @jax.jit
@@ -60,28 +69,51 @@ def main() -> None:
         kept = result.model[:: options.thinning]
         return result, quantities(truth[None], data), quantities(kept, data)
 
-    ranks: dict[str, list[int]] = {}
-    diverged, refused, mixed = 0, 0, []
-    for key in jax.random.split(jax.random.key(options.seed), options.replicates):
+    def measure(index: int) -> Replicate:
+        key = jax.random.fold_in(jax.random.key(options.seed), index)
         result, true, drawn = jax.device_get(replicate(key))
         if np.isnan(drawn["log-likelihood"]).any():
-            refused += 1
-            continue
-        diverged += bool(result.num_divergences)
-        mixed.append(min(result.ess.values()) >= KEPT)
-        for name, values in drawn.items():
-            below, tied = (values < true[name]).sum(), (values == true[name]).sum()
-            ranks.setdefault(name, []).append(below + rng.integers(tied + 1))
+            return Replicate({}, 0.0, 0)
+        rng = np.random.default_rng([options.seed, index])
+        ranks = {
+            name: int((values < true[name]).sum() + rng.integers((values == true[name]).sum() + 1))
+            for name, values in drawn.items()
+        }
+        return Replicate(ranks, float(min(result.ess.values())), int(result.num_divergences))
 
-    print(f"{vars(options)}\n{diverged} had a divergence, and {refused} were flagged with no draws")
-    show({name: np.array(found) for name, found in ranks.items()})
-    print(f"\nThe {sum(mixed)} with at least as many effective samples as the {KEPT} ranked draws")
-    show({name: np.array(found)[mixed] for name, found in ranks.items()})
+    settings = {k: v for k, v in vars(options).items() if k not in ("record", "replicates")}
+    done = resume(options.record, settings)[: options.replicates]
+    for index in range(len(done), options.replicates):
+        done.append(measure(index))
+        if options.record:
+            with options.record.open("a") as file:
+                print(json.dumps(done[-1]), file=file)
+
+    ranked = [each for each in done if each.ranks]
+    print(f"{settings}\nOf {len(done)} replicates, {len(done) - len(ranked)} were flagged with no")
+    print(f"draws, and {sum(each.divergences > 0 for each in ranked)} had a divergence")
+    show(ranked)
+    mixed = [each for each in ranked if each.least_ess >= KEPT]
+    print(f"\nThe {len(mixed)} with at least as many effective samples as the {KEPT} ranked draws")
+    show(mixed)
 
 
-def show(ranks: dict[str, np.ndarray]) -> None:
+def resume(record: Path | None, settings: dict[str, object]) -> list[Replicate]:
+    """The replicates of an earlier run. A record's first line holds its settings."""
+    if record is None:
+        return []
+    if not record.exists():
+        record.write_text(json.dumps(settings) + "\n")
+    first, *rest = map(json.loads, record.read_text().splitlines())
+    if first != settings:
+        raise SystemExit(f"{record} was made with other settings: {first}")
+    return [Replicate(*each) for each in rest]
+
+
+def show(replicates: list[Replicate]) -> None:
     rows = [["quantity", "ranks by tenth", "chi-square p", "in central 90%"]]
-    for name, found in ranks.items():
+    for name in replicates[0].ranks if replicates else ():
+        found = np.array([each.ranks[name] for each in replicates])
         counts = np.bincount(found * BINS // (KEPT + 1), minlength=BINS)
         covered, p = np.mean((found >= 5) & (found < 95)), stats.chisquare(counts).pvalue
         rows.append([name, " ".join(f"{c:3d}" for c in counts), f"{p:.3f}", f"{covered:.3f}"])
