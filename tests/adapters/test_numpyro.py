@@ -74,6 +74,24 @@ ZOO = {
         "aaar",
         True,
     ),
+    "folded pair": (
+        lambda: tw.TWCM(tw.MWCC([1.0, -0.6]), [CAUCHY, tw.Weibull(2.0, 1.5)], fold="linear"),
+        None,
+        "ap",
+        True,
+    ),
+    "gaussian": (
+        lambda: tw.TWCM(tw.GaussianCopula(0.6 * np.eye(5) + 0.4), CAUCHY),
+        None,
+        "aaaaa",
+        True,
+    ),
+    "stereographic": (
+        lambda: tn.StereographicT([3.0, 0.0], np.eye(2), 4.0).model,
+        None,
+        "aa",
+        True,
+    ),
     "nonparametric": (
         lambda: tw.fit_marginal(np.sin(np.arange(50.0)), "circular_nonparametric").model,
         None,
@@ -136,6 +154,38 @@ def test_masked_rows_are_ignored_even_if_nan():
     value, slope = jax.jit(jax.value_and_grad(total))(3.0)
     np.testing.assert_allclose(value, MODEL.log_prob(X)[keep].sum())
     assert np.isfinite(slope) and slope != 0
+
+
+def test_unobserved_cells_are_integrated_out_under_plate_vmap_and_scan():
+    observed = np.array([[1, 0, 0], [0, 0, 1], [0, 0, 0], [1, 1, 1]], bool)
+    gappy = np.where(observed, X, np.nan)
+
+    def build(loc, observed):
+        marginals = [tn.WrappedCauchy(loc, 0.6), CAUCHY, dist.Weibull(2.0, 1.5)]
+        return tn.TWCM(COPULA, marginals, fold="linear", observed=observed)
+
+    def plated(loc):
+        with numpyro.plate("rows", 4):
+            numpyro.sample("x", build(loc, observed), obs=gappy)
+
+    def scanned(loc):
+        def step(_, row):
+            return None, numpyro.sample("x", build(loc, row[0]), obs=row[1])
+
+        scan(step, None, (observed, gappy))
+
+    whole = tw.TWCM(COPULA, MODEL.marginals, fold="linear").log_prob(X[3])
+    cauchy = stats.wrapcauchy(0.6).logpdf(X[0, 0] - 3)
+    expected = np.array([cauchy, stats.weibull_min(1.5, scale=2).logpdf(X[1, 2]), 0, whole])
+    for program in (plated, scanned):
+        total = jax.value_and_grad(lambda loc, p=program: log_density(p, (loc,), {}, {})[0])
+        value, slope = jax.jit(total)(3.0)
+        np.testing.assert_allclose(value, expected.sum())
+        assert np.isfinite(slope) and slope != 0
+    mapped = jax.vmap(build)(np.full(4, 3.0), observed)
+    assert mapped.batch_shape == (4,) and build(3.0, observed).expand((2, 4)).batch_shape == (2, 4)
+    np.testing.assert_allclose(mapped.log_prob(gappy), expected, atol=1e-12)
+    assert jax.eval_shape(build(3.0, observed).sample, KEY).shape == (4, 3)
 
 
 def test_a_distribution_passes_through_vmap_with_its_batch_shape():
@@ -341,6 +391,8 @@ def test_numpyros_von_mises_is_a_circular_marginal():
             ),
             "one support",
         ),
+        (lambda: tn.TWCC(COPULA, observed=[True, False]), "observed must have shape"),
+        (lambda: tn.Mixture([1, 1], tn.as_distribution(PAIR, observed=True)), "its own mask"),
         (lambda: tn.init_to_circular_mean(X), "names of sites"),
         (lambda: tn.VonMises(0.0, -1.0), "not negative"),
         (lambda: tn.as_distribution(dist.Normal()), "twcm_jax model"),

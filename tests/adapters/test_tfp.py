@@ -214,7 +214,50 @@ def test_a_joint_distribution_has_a_bijector_for_latent_angles():
     np.testing.assert_allclose(x, [u[0], -1, np.log(2)])
 
 
+ROUND = tw.WrappedCauchy(3.0, 0.6)
+STEREOGRAPHIC = tw.StereographicT([[3.0, 0.0], [1.0, -2.0]], 0.3 * np.eye(2), 4.0)
+OTHERS = {
+    "folded pair": lambda: tw.TWCM(
+        tw.MWCC([1, -0.6]), [ROUND, tw.Weibull(1.5, 2.0)], fold="linear"
+    ),
+    "gaussian": lambda: tw.TWCM(tw.GaussianCopula(0.6 * np.eye(4) + 0.4), ROUND),
+    "stereographic": lambda: STEREOGRAPHIC[0],
+    "mixture": lambda: tw.Mixture([0.7, 0.3], STEREOGRAPHIC),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_any_model_keeps_its_folds_and_its_mask_through_jit_and_slices(name):
+    model = OTHERS[name]()
+    (size,) = model.event_shape
+    observed = np.array([np.arange(size) > 0, np.arange(size) >= 0])
+    x = np.where(observed, 0.7 + np.arange(size), np.nan)
+    wrap = twp.TWCM.from_model if isinstance(model, tw.TWCM) else twp.as_distribution
+
+    @jax.jit
+    def use(d):
+        bijector = d.experimental_default_event_space_bijector()
+        return d.log_prob(x), d[1].log_prob(x[1]), bijector.forward(np.zeros((2, size))), d
+
+    values, second, centre, d = use(wrap(model, observed=observed))
+    np.testing.assert_allclose(values, model.log_prob(x, observed))
+    np.testing.assert_allclose(second, values[1])
+    np.testing.assert_allclose(centre[:, 0], 3.0)
+    assert d.batch_shape == (2,) and d.copy().batch_shape == (2,)
+    assert jax.eval_shape(lambda: d.sample(5, seed=KEY)).shape == (5, 2, size)
+    assert (d.reparameterization_type == tfd.NOT_REPARAMETERIZED) == (name == "mixture")
+
+
+def test_a_single_angle_has_a_bijector():
+    bijector = twp.as_distribution(ROUND).experimental_default_event_space_bijector()
+    np.testing.assert_allclose(jax.jit(bijector.forward)(np.zeros(2)), [3.0, 3.0])
+
+
 def test_bad_arguments():
+    with pytest.raises(ValueError, match="distribution of rows"):
+        twp.as_distribution(tw.AR2(protein().copula, ROUND))
+    with pytest.raises(ValueError, match="observed must have shape"):
+        twp.TWCC(protein().copula, observed=[True, False])
     with pytest.raises(ValueError, match="copula must be a copula"):
         twp.TWCC(PROTEIN_RHO)
     with pytest.raises(ValueError, match="marginals must be distributions"):

@@ -15,11 +15,8 @@ from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import require_count
 from twcm_jax._core.distribution import Distribution
-from twcm_jax._core.joint import Subset
-from twcm_jax._marginals.marginal import Marginal
-from twcm_jax._models.mixture import Mixture
-from twcm_jax._models.mnnts import MNNTS
-from twcm_jax._models.series.hmm import HMM
+from twcm_jax._core.module import Module
+from twcm_jax._models.anatomy import event_mask, is_smooth, margins_of
 from twcm_jax._models.series.process import Process
 from twcm_jax.numpyro._borrowed import Borrowed
 from twcm_jax.numpyro._support import Range, support_of
@@ -28,19 +25,32 @@ from twcm_jax.numpyro._support import Range, support_of
 class Adapter(dist.Distribution):
     """A model in NumPyro's terms. The model itself is `.model`."""
 
-    pytree_data_fields: tuple[str, ...] = ("model",)
+    pytree_data_fields: tuple[str, ...] = ("model", "observed")
     pytree_aux_fields = ("_length", "_expanded")
     model: Any
+    observed: Array | None  # it has as many batch axes as the model
     _length: int | None
     _expanded: Shape  # the size of each batch axis that `expand` stretched, and 1 for the others
 
     def __init__(
-        self, model: Any, length: int | None = None, *, validate_args: bool | None = None
+        self,
+        model: Any,
+        length: int | None = None,
+        *,
+        observed: ArrayLike | None = None,
+        validate_args: bool | None = None,
     ) -> None:
         self.model, self._length, self._expanded = model, length, ()
+        self.observed = None
+        if observed is not None:
+            if length is not None:
+                raise ValueError("a time series takes no observed; mark its gaps with NaN")
+            mask = event_mask(observed, model.event_shape, model.batch_shape)
+            rank = max(mask.ndim - len(model.event_shape), len(model.batch_shape))
+            self.model, self.observed = _padded(model, mask, rank)
         time = () if length is None else (length,)
         # The model has checked its own parameters.
-        super().__init__(model.batch_shape, time + model.event_shape, validate_args=False)
+        super().__init__(self.batch_shape, time + model.event_shape, validate_args=False)
         self._validate_args = (
             dist.Distribution._validate_args if validate_args is None else validate_args
         )
@@ -49,6 +59,8 @@ class Adapter(dist.Distribution):
     def batch_shape(self) -> Shape:
         # Read from the arrays, so that it is still right after `vmap` and `scan`.
         shape = self.model.batch_shape
+        if self.observed is not None:
+            shape = np.broadcast_shapes(shape, self.observed.shape[: len(shape)])
         return np.broadcast_shapes(shape, self._expanded[-len(shape) :]) if shape else ()
 
     @property
@@ -57,7 +69,7 @@ class Adapter(dist.Distribution):
 
     @property
     def has_rsample(self) -> bool:
-        return _is_smooth(self.model)
+        return is_smooth(self.model)
 
     def __repr__(self) -> str:
         return f"<NumPyro distribution of batch shape {self.batch_shape}: {self.model!r}>"
@@ -68,9 +80,9 @@ class Adapter(dist.Distribution):
         if len(shape) < len(old):
             raise ValueError(f"cannot expand the batch shape {old} to {shape}")
         shape = arrays.broadcast_shapes(distribution=old, wanted=shape)
-        own = (1,) * (len(shape) - len(old)) + self.model.batch_shape
         new = copy.copy(self)
-        new.model = self.model._broadcast(own)
+        new.model, new.observed = _padded(self.model, self.observed, len(shape))
+        own = new.model.batch_shape
         new._expanded = tuple(s if o == 1 else 1 for s, o in zip(shape, own, strict=True))
         return new
 
@@ -78,7 +90,8 @@ class Adapter(dist.Distribution):
         if self._length is not None and np.shape(value)[-self.event_dim :] != self.event_shape:
             wanted = ", ".join(map(str, self.event_shape))
             raise ValueError(f"the series must have shape (..., {wanted}), not {np.shape(value)}")
-        return self._stretch(self.model.log_prob(value))
+        masks = () if self.observed is None else (self.observed,)
+        return self._stretch(self.model.log_prob(value, *masks))
 
     def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
         shape, own = self.batch_shape, self.model.batch_shape
@@ -105,12 +118,23 @@ class Adapter(dist.Distribution):
         return arrays.broadcast_to(values, shape)
 
 
-def as_distribution(model: Any, *, length: int | None = None) -> dist.Distribution:
+def _padded(model: Module, mask: Array | None, rank: int) -> tuple[Module, Array | None]:
+    """A model and its mask, each with this many batch axes."""
+    model = model._broadcast((1,) * (rank - len(model.batch_shape)) + model.batch_shape)
+    if mask is None:
+        return model, None
+    return model, jnp.expand_dims(mask, range(rank + len(model.event_shape) - mask.ndim))  # type: ignore[attr-defined]
+
+
+def as_distribution(
+    model: Distribution | Process, *, length: int | None = None, observed: ArrayLike | None = None
+) -> dist.Distribution:
     """Any model of this package as a NumPyro distribution, with its batch shape and its support.
 
     Args:
-        model: a marginal, copula, TWCM, mixture, conditional, MNNTS or time series.
+        model: a marginal, copula, TWCM, stereographic t, mixture, conditional, MNNTS or series.
         length: for a time series, the number of steps. A whole series is then one event.
+        observed: bools like the data of an observed site. Its other cells are integrated out.
     """
     if not isinstance(model, Distribution | Process):
         hint = "; pass its .model" if hasattr(model, "model") else ""
@@ -118,37 +142,25 @@ def as_distribution(model: Any, *, length: int | None = None) -> dist.Distributi
     if isinstance(model, Process) != (length is not None):
         verb = "needs a" if length is None else "is not a time series, so it takes no"
         raise ValueError(f"{type(model).__name__} {verb} length")
-    return Adapter(model, None if length is None else require_count(length, "length"))
+    return Adapter(
+        model, None if length is None else require_count(length, "length"), observed=observed
+    )
 
 
 def unwrap(value: Any) -> Any:
     """The model inside one of these distributions. Anything else is left as it is."""
-    return value.model._broadcast(value.batch_shape) if isinstance(value, Adapter) else value
-
-
-def _is_smooth(model: Any) -> bool:
-    """Whether draws are continuous in the parameters, with no choice or rejection on the way."""
-    if isinstance(model, Subset):
-        return _is_smooth(model._model)
-    return not isinstance(model, Mixture | HMM | MNNTS)
-
-
-def _margins(model: Any) -> Sequence[Any] | None:
-    """Marginals with the same supports as the model's variables, if it has any."""
-    if isinstance(model, Marginal):
-        return [model]
-    if isinstance(model, Subset):
-        whole = _margins(model._model)
-        return whole and [whole[i] for i in model._variables]
-    for name in ("components", "emissions", "marginal", "_marginal"):
-        if name in model._fields:
-            return _margins(getattr(model, name))
-    return getattr(model, "marginals", None)
+    if not isinstance(value, Adapter):
+        return value
+    if value.observed is not None:
+        raise ValueError(
+            "a part cannot have its own mask; give observed= to the whole distribution"
+        )
+    return value.model._broadcast(value.batch_shape)
 
 
 def _ranges(model: Any, event_dim: int) -> list[Range]:
     circular = np.broadcast_to(model._circular(), model.event_shape or (1,))
-    margins = _margins(model) or [None] * len(circular)
+    margins = margins_of(model) or [None] * len(circular)
     rank = len(model.batch_shape)
 
     def linear(marginal: Any) -> Range:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from twcm_jax._io.extras import require
 
@@ -11,7 +10,7 @@ from twcm_jax._io.extras import require
 def to_arviz(
     groups: Mapping[str, Mapping[str, np.ndarray]],
     dims: Mapping[str, list[str]],
-    coords: Mapping[str, ArrayLike],
+    coords: Mapping[str, object],
     attributes: Mapping[str, object],
 ) -> object:
     """An `InferenceData` or a `DataTree`, whichever the installed ArviZ reads."""

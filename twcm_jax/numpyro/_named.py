@@ -12,7 +12,7 @@ from twcm_jax._copulas.copula import Copula
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._marginals import cardioid, kato_jones, uniform, von_mises, wrapped_cauchy
 from twcm_jax._marginals.marginal import Marginal
-from twcm_jax._models import mixture, twcm
+from twcm_jax._models import mixture, stereographic, twcm
 from twcm_jax.numpyro._adapter import Adapter, unwrap
 from twcm_jax.numpyro._borrowed import Borrowed
 
@@ -20,13 +20,19 @@ from twcm_jax.numpyro._borrowed import Borrowed
 class TWCC(Adapter):
     """A copula on the torus, such as `twcm_jax.TWCC.from_rho(rho)`."""
 
-    def __init__(self, copula: Any, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self,
+        copula: Copula | Adapter,
+        *,
+        observed: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
         copula = unwrap(copula)
         if not isinstance(copula, Copula):
             raise ValueError(
                 f"copula must be a copula, such as twcm_jax.TWCC.from_rho(rho); got {copula!r}"
             )
-        super().__init__(copula, validate_args=validate_args)
+        super().__init__(copula, observed=observed, validate_args=validate_args)
 
     @property
     def copula(self) -> Any:
@@ -37,20 +43,23 @@ class TWCM(Adapter):
     """A copula joined with marginals, as in `twcm_jax.TWCM`.
 
     A marginal may also be a distribution of this module, NumPyro's `VonMises`, or any continuous
-    scalar NumPyro distribution that has a `cdf`.
+    scalar NumPyro distribution that has a `cdf`. `observed` is as in `as_distribution`.
     """
 
     def __init__(
         self,
         copula: Any,
         marginals: Any,
-        origin: Any = "mean",
+        origin: twcm.Origin = "mean",
+        fold: bool | str | Sequence[bool] = False,
         *,
+        observed: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
         many = isinstance(marginals, Sequence) and not isinstance(marginals, str)
         marginals = list(map(as_marginal, marginals)) if many else as_marginal(marginals)
-        super().__init__(twcm.TWCM(unwrap(copula), marginals, origin), validate_args=validate_args)
+        model = twcm.TWCM(unwrap(copula), marginals, origin, fold)
+        super().__init__(model, observed=observed, validate_args=validate_args)
 
     @property
     def copula(self) -> Any:
@@ -65,11 +74,17 @@ class Mixture(Adapter):
     """A finite mixture, as in `twcm_jax.Mixture`. Components may come from this module."""
 
     def __init__(
-        self, weights: ArrayLike, components: Any, *, validate_args: bool | None = None
+        self,
+        weights: ArrayLike,
+        components: Any,
+        *,
+        observed: ArrayLike | None = None,
+        validate_args: bool | None = None,
     ) -> None:
         many = isinstance(components, Sequence)
         components = list(map(unwrap, components)) if many else unwrap(components)
-        super().__init__(mixture.Mixture(weights, components), validate_args=validate_args)
+        model = mixture.Mixture(weights, components)
+        super().__init__(model, observed=observed, validate_args=validate_args)
 
     @property
     def weights(self) -> Array:
@@ -78,6 +93,22 @@ class Mixture(Adapter):
     @property
     def components(self) -> Any:
         return self.model.components
+
+
+class StereographicT(Adapter):
+    """`twcm_jax.StereographicT`: angles whose half-angle tangents about `loc` are Student t."""
+
+    def __init__(
+        self,
+        loc: ArrayLike,
+        scale_tril: ArrayLike,
+        df: ArrayLike,
+        *,
+        observed: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        model = stereographic.StereographicT(loc, scale_tril, df)
+        super().__init__(model, observed=observed, validate_args=validate_args)
 
 
 def as_marginal(value: Any) -> Any:
