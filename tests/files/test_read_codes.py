@@ -83,6 +83,13 @@ def test_a_fill_goes_under_any_name(load, fill):
         ("height", HEIGHTS, -2.5),
         ("wind_speed (m/s)", [4.1, 3.2, 5.5, 7.0, 2.2, 6.4], -1),
         ("wind_speed (m/s)", [4.1, 3.2, 5.5, 7.0, 2.2, 6.4], 150),
+        ("Tp", [8.3, 9.1, 7.7, 12.5, 10.0, 6.2], 99),
+        *(("Dir_Tp TRUE", [80, 100, 90, 70, 85, 95], bad) for bad in (-99.9, -99, -9.99, -1)),
+        *(
+            ("pressure", [1013.2, 1002.0, 1001.5, 1020.1, 1008.0, 1011], bad)
+            for bad in (99.9, -777.7, -5555)
+        ),
+        ("temperature", [-3.5, 2.1, -4.4, 1.8, -15, 2.9], -99),
         ("DPD", [8.3, 9.1, 7.7, 12.5, 10.0, 6.2], 99),
         ("temperature", [-3.5, 2.1, -4.4, 1.8, -15, 2.9], -99.9),
         ("temperature", [-3.5, 2.1, -4.4, 1.8, -15, 2.9], -300),
@@ -92,7 +99,7 @@ def test_a_fill_goes_under_any_name(load, fill):
     ],
 )
 def test_what_a_column_cannot_hold(load, name, values, bad):
-    angles = [] if name == "DPD" else None
+    angles = [] if name in ("DPD", "Tp") else None
     assert load({name: [*values[:3], bad, *values[3:]]}, angles=angles).rows.tolist() == [
         2,
         3,
@@ -124,6 +131,9 @@ def test_what_a_column_cannot_hold(load, name, values, bad):
         ("psi (rad)", [5.0, 6.1, 7.5, 9.0, 9.99, 11.2]),
         ("sea surface height (m)", [-0.4, 0.2, -0.1, 0.5, -0.7, 0.1]),
         ("tide height", [1.4, 0.2, -0.1, 0.5, 0.7, 1.1]),
+        ("water height", [1.4, 0.2, -0.1, 0.5, 0.7, 1.1]),
+        ("visibility (m)", [10000, 10000, 400, 800, 1200, 10000]),
+        ("pressure", [1013.2, 1013.4, 1013.1, 1013.5, 1013.3, 999.9]),
         ("u wind speed", [4.1, 3.2, -5.5, 7.0, 2.2, 6.4]),
         ("wave height (cm)", [99, 120, 255, 80, 60, 128]),
         ("wave height (m)", [1.2, 4.5, 7.7, 9.99, 9.9, 3.0]),
@@ -167,6 +177,22 @@ def test_a_code_within_the_range_is_known_by_its_company(load):
     assert data.rows.tolist() == [2, 4, 5] and not data.missing
 
 
+def test_a_code_is_known_by_its_decimals_or_as_the_one_negative_value(load):
+    rng = np.random.default_rng(0)
+    degrees, cold = rng.uniform(1, 360, 200).round(), rng.normal(-5, 6, 200).round(1)
+    sizes = rng.uniform(0.2, 4, 200).round(2)
+    for name, values, code, count in [
+        ("wind_dir", degrees, 99.9, 1),
+        ("temperature", cold, -9.99, 1),
+        ("theta", degrees, -1, 40),
+        ("b", sizes, -1, 5),
+        ("b", sizes, -9, 1),
+    ]:
+        data = load({name: [code] * count + values.tolist()}, angles=[values is degrees])
+        assert data.dropped == {f"{name} is missing": count}
+    assert len(load({"temperature": [-1, -1, -1, *range(40)]})) == 43
+
+
 def test_a_code_does_not_decide_a_kind_or_a_unit(load):
     a, b = np.random.default_rng(0).uniform(0, 360, (2, 200)).round(1)
     a[3], b[4] = 990, -99.9
@@ -193,6 +219,11 @@ def test_a_column_of_nothing_but_fills(load):
         {"direction": [180, 0, 170, 0, 190], "speed": [4, 0, 3, 0, 5]},
         {"DD": [180, 0, 170, 0, 190], "FF": [40, 0, 30, 0, 50]},
         {"drct": [180, 0, 170, 0, 190], "sknt": [4, 0, 3, 0, 5]},
+        {"wind_deg": [180, 9, 170, 9, 190], "wind_speed": [4, 0, 3, 0, 5]},
+        {"wind_dir": [180, 9, 170, 9, 190], "Wind (m/s)": [4, 0, 3, 0, 5]},
+        {"wind_dir": [180, 9, 170, 9, 190], "wind_velocity": [4, 0, 3, 0, 5]},
+        {"wind_dir": [180, 0, 170, 0, 190], "speed": [4, 0, 3, 0, 5]},
+        {"direction": [180, 0, 170, 0, 190], "wind_speed": [4, 0, 3, 0, 5]},
         {"wind_dir": [180, 0, 360, 0, 190]},
         {"wind_dir (10s deg)": [18, 0, 36, 0, 19]},
         {"wind_dir": [180, "CALM", 170, "C", 190]},
@@ -210,7 +241,7 @@ def test_a_column_of_nothing_but_fills(load):
             "wind_speed_80m": [4, 0, 3, 0, 5],
         },
     ],
-    ids=range(15),
+    ids=range(20),
 )
 def test_a_calm_has_no_direction(load, columns):
     name = next(iter(columns))
@@ -218,7 +249,19 @@ def test_a_calm_has_no_direction(load, columns):
     assert (data.rows.tolist(), data.dropped) == ([2, 4, 6], {f"{name} is calm": 2})
 
 
+def test_a_calm_under_any_names(load):
+    data = load({"D": [180, 0, 170, 0, 190], "F": [4, 0, 3, 0, 5]}, angles="D")
+    assert data.dropped == {"D is calm": 2}
+
+
 def test_what_is_no_calm(load):
+    for columns in [
+        {"wind_dir": [180, 0, 170, 0, 190], "rain": [0, 0, 3, 0, 5]},
+        {"wind_dir": [180, 0, 170, 20, 190], "speed": [4, 0, 3, 0, 5]},
+        {"wind_dir": [180, 10, 170, 20, 190], "wind u (m/s)": [4, 0, 3, 0, 5]},
+        {"phase": [180, 0, 170, 0, 190], "energy": [4, 0, 3, 0, 5]},
+    ]:
+        assert len(load(columns, angles=[True, False])) == 5
     north = {"wind_dir": [180, 0, 360, 0, 190], "wind_speed": [4, 6, 3, 7, 5]}
     assert len(load(north)) == 5
     for name in ("wave_dir", "heading"):

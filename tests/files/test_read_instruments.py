@@ -180,6 +180,11 @@ def test_isd(load):
     ("start", "name"),
     [
         (b"GRIB\0\0\0\2", "GRIB"),
+        (b"\1\r\r\n123\r\r\nHTRA50 KWBC\r\r\nGRIB\0\0\0\2", "GRIB"),
+        (b"netcdf buoy {", "CDL"),
+        (b"METAR KJFK 121251Z 24008KT", "METAR"),
+        (b"0096010010999992021010100004+70933-008667FM-12", "fixed-width"),
+        (b"LAMMPS data file", "LAMMPS"),
         (b"PAR1\x15\4", "Parquet"),
         (b"MATLAB 5.0 MAT-file", "MATLAB"),
         (b'[{"phi": 1, "psi": 2}]', "JSON"),
@@ -192,3 +197,12 @@ def test_a_format_that_is_not_read_is_named(tmp_path, start, name):
     (tmp_path / "data").write_bytes(start + b"\n1 2 3\n")
     with pytest.raises(ValueError, match=f"is .*{name}"):
         read(tmp_path / "data")
+
+
+def test_formats_known_by_their_suffix(tmp_path):
+    (tmp_path / "run.xyz").write_text("2\n\nC 0 0 0\nN 1 0 0.5\n")
+    with pytest.raises(ValueError, match="topology option"):
+        read(tmp_path / "run.xyz")
+    (tmp_path / "waves.zarr").mkdir()
+    with pytest.raises(ValueError, match="is a Zarr store"):
+        read(tmp_path / "waves.zarr")

@@ -168,12 +168,98 @@ def test_variables_on_other_axes(tmp_path):
         read(path, "waveHs,sst")
 
 
+@pytest.mark.parametrize(
+    ("stored", "attributes"),
+    [
+        (np.int16([5, -32767, 900, -20]), {"scale_factor": 0.5, "add_offset": 3.0}),
+        (np.int16([5, 70, 900, -20]), {"scale_factor": 0.5, "valid_range": np.int16([0, 800])}),
+        (np.int8([5, -100, -1, 20]), {"_Unsigned": "true", "_FillValue": -1}),
+        (
+            np.int8([5, -100, -3, 20]),
+            {"_Unsigned": "true", "_FillValue": -1, "valid_max": np.int8(-50)},
+        ),
+        (np.float32([5, 7, 8, 2]), {"missing_value": np.float32([7, 8])}),
+        (np.float32([5, 7, 8, 2]), {"valid_min": np.float32(5)}),
+    ],
+)
+def test_unpacking_agrees_with_the_library(tmp_path, stored, attributes):
+    path = write(tmp_path / "a.nc", a=("time", stored, attributes), b=("time", np.arange(4.0), {}))
+    with netCDF4.Dataset(path) as file:
+        expected = file["a"][:].astype(float).filled(np.nan)
+    assert np.isnan(expected).any()
+    data = read(path, "a,b", angles=[], missing="keep", keep_suspect=True)
+    np.testing.assert_array_equal(data.values[:, 0], expected)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes"),
+    [
+        (np.int16([100, 250, 3000]), {"scale_factor": 0.01, "valid_range": [0.0, 25.0]}),
+        (np.int16([100, 250, 7]), {"scale_factor": "0.01", "missing_value": "7"}),
+        (np.float32([1, 2.5, 5.55]), {"missing_value": 5.55}),
+    ],
+)
+def test_attributes_of_another_type_than_their_variable(tmp_path, stored, attributes):
+    data = read(write(tmp_path / "a.nc", hs=("time", stored, attributes)), "hs")
+    assert (data.values[:, 0].tolist(), data.dropped) == ([1, 2.5], {"hs is missing": 1})
+
+
+def test_a_curved_grid(tmp_path):
+    path = write(
+        tmp_path / "a.nc",
+        nav_lat=("y x", np.array([[50, 50.1, 50.2], [51, 51.1, 51.2]]), {"units": "degrees_north"}),
+        XLONG=("y x", np.array([[1, 2, 3], [1.1, 2.1, 3.1]]), {"units": "degree_east"}),
+        dir=("time y x", WIND, {"units": "degrees_north"}),
+        hs=("time y x", HEIGHT, {"units": "m"}),
+    )
+    assert read(path).columns == ("dir", "hs")
+    np.testing.assert_array_equal(read(path, point=(51, 2)).values, SEA[:, 1, 1, ::2])
+
+
+def test_positions_stored_at_every_time(tmp_path):
+    axes = "time station"
+    path = write(
+        tmp_path / "a.nc",
+        latitude=(axes, np.tile([50.0, 52, 54], (5, 1)), {}),
+        longitude=(axes, np.tile([1.0, 2, 3], (5, 1)), {}),
+        dir=(axes, WIND[:, 0], {"units": "degree"}),
+        hs=(axes, HEIGHT[:, 0], {"units": "m"}),
+    )
+    np.testing.assert_array_equal(read(path, point=(52, 2)).values, SEA[:, 0, 1, ::2])
+
+
+def test_sensors_at_their_own_depths_with_quality_flags(tmp_path):
+    def at(level, values):
+        return np.where(np.arange(3) == level, values[:, 0], np.nan)
+
+    axes, flags = "time DEPTH", np.ones((5, 3), np.int8)
+    flags[3, 1] = flags[0, 2] = 4
+    meanings = {"flag_values": np.int8([1, 4]), "flag_meanings": "good_data bad_data"}
+    path = write(
+        tmp_path / "a.nc",
+        WDIR=(axes, at(0, WIND), {"units": "degree"}),
+        VMDR=(axes, at(1, WAVE), {"units": "degree"}),
+        VHM0=(axes, at(1, HEIGHT), {"units": "m", "ancillary_variables": "VHM0_QC"}),
+        VHM0_QC=(axes, flags, meanings),
+        TEMP=(axes, HEIGHT[:, 1], {"units": "degrees_C"}),
+    )
+    np.testing.assert_array_equal(
+        read(path, keep_suspect=True).values, SEA[:, 0, [0, 1, 1], [0, 1, 2]]
+    )
+    data = read(path)
+    assert (data.rows.tolist(), data.dropped) == ([1, 2, 3, 5], {"VHM0 failed a quality check": 1})
+    assert len(read(path, "WDIR,TEMP").groups) == 3
+
+
 def test_mistakes(tmp_path, monkeypatch):
     path = write(tmp_path / "a.nc", wind_dir=("time", WIND[:, 0, 0], {"units": "Points"}))
     with pytest.raises(ValueError, match="unit 'points' of wind_dir is not understood"):
         read(path, "wind_dir")
     with pytest.raises(ValueError, match="point option does not apply"):
         read(CASES / "calm-zero.csv", point=(1, 2))
+    # The library makes up these axes for an HDF5 array that has none.
+    with pytest.raises(ValueError, match="plain HDF5"):
+        read(write(tmp_path / "a.h5", angles=("phony_dim_0 phony_dim_1", WIND[:, 0], {})))
     with netCDF4.Dataset(tmp_path / "run.nc", "w", format="NETCDF3_64BIT_OFFSET") as file:
         file.Conventions = "AMBER"
     with pytest.raises(ValueError, match="topology option"):

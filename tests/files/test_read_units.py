@@ -30,6 +30,7 @@ def table(header, values):
         *((unit, 10) for unit in ("10s deg", "10's Deg", "tens of degrees", "10 deg", "10°")),
         *((unit, 0.1) for unit in ("0.1 deg", "tenths of a degree", "1/10 deg", "decidegrees")),
         *((unit, 1) for unit in ("degrees true", "deg at 10 m", "0-360 deg", "degree_true", "°")),
+        ("units of 10 deg", 10),
         ("centidegrees", 0.01),
         ("gon", 0.9),
         ("gradians", 0.9),
@@ -68,7 +69,11 @@ def test_tens_of_degrees(load):
             f"dir ({unit})"
             for unit in ("16 points", "Octant", "tens", "x10", "FURLONGS", "Sextants")
         ),
-        "dir_grad",
+        *(
+            f"dir ({unit})"
+            for unit in ("5 deg", "22.5°", "half degrees", "degx10", "rad/π", "01-36", "BAM")
+        ),
+        *("dir_grad", "dir_10deg", "dir/10", "dir_x10", "phi/pi", "dir_sector"),
     ],
 )
 def test_a_unit_that_is_not_understood(load, name):
@@ -82,6 +87,21 @@ def test_a_unit_that_is_not_understood(load, name):
 )
 def test_a_remark_is_no_unit(load, remark):
     assert load(table(f"dir ({remark}),Hs", DEGREES)).values[0, 0] == np.radians(350)
+
+
+def test_a_row_of_units_that_are_not_understood(load):
+    with pytest.raises(ValueError, match="unit 'octants' of wind_dir is not understood"):
+        load(table("wind_dir,Hs\noctants,m", range(8)))
+
+
+@pytest.mark.parametrize("unit", ["degrés", "grados", "360°", "±180 deg", "0 to 360 deg", "deg. T"])
+def test_more_ways_to_say_degrees(load, unit):
+    assert load(table(f"dir ({unit}),Hs", DEGREES)).values[0, 0] == np.radians(350)
+
+
+def test_points_in_another_language_are_not_half_read(load):
+    with pytest.raises(ValueError, match="'O', which is not English"):
+        load("wind_dir,Hs\nN,1\nSW,2\nO,3\nW,1\nSO,2")
 
 
 def test_compass_points(load):

@@ -43,6 +43,8 @@ def expand(
         if not (os.fspath(path) and folder.is_dir()):
             files.append(path)
             continue
+        if folder.suffix == ".zarr":
+            raise ValueError(f"{path}: is a Zarr store, which is not read; convert it to netCDF")
         entries = sorted((e for e in folder.iterdir() if e.name[0] != "."), key=_natural_order)
         data = _data_files(entries, topology)
         if not data:

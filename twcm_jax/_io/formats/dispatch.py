@@ -107,7 +107,9 @@ def _dispatch(path: Path, options: _Options) -> Table:
     if suffix == ".gro" or kind in trajectory.NAME_THEIR_ATOMS:
         return trajectory.read_trajectory(path, path)
     refuse_other_formats(head, suffix)
-    if kind or suffix in trajectory.NEEDS_TOPOLOGY:
+    # A plain table of points may be named .xyz too.
+    atoms = suffix == ".xyz" and trajectory.XYZ_START.match(head)
+    if kind or atoms or suffix in trajectory.NEEDS_TOPOLOGY:
         raise ValueError(
             "a trajectory does not name its atoms; give a PDB, GRO, PSF, TPR or PRMTOP file "
             "in the topology option"

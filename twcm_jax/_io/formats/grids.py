@@ -1,36 +1,60 @@
 """Finding one place in a netCDF grid or among its stations."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from twcm_jax._io.extras import parsing
+from twcm_jax._io.formats.packing import values_of
 from twcm_jax._io.source import check_cells
-from twcm_jax._io.tables.table import TEXT, listing
+from twcm_jax._io.tables import names
+from twcm_jax._io.tables.table import listing
 
 if TYPE_CHECKING:
     from netCDF4 import Variable
 
 Point = str | Sequence[float] | Mapping[str, float | str]
 _SHORT = {"latitude": "lat", "longitude": "lon", "long": "lon"}
+_GEOGRAPHIC = re.compile(r"degrees?[ _]?(?:(?P<lat>n|north)|(?P<lon>e|east))", re.IGNORECASE)
 _FORM = "the point option takes coordinates, as in lat=52.5,lon=3.2 or station=A"
 
 
-def values_of(variable: "Variable", index: tuple[int | slice, ...] = ()) -> np.ndarray:
-    """Part of a variable, as text or as numbers with NaN for its fill values."""
-    variable.set_auto_chartostring(False)
-    values = np.ma.asarray(variable[(*index, ...)] if variable.ndim else variable[...])
-    if values.dtype.kind in "fiu":
-        # Without gaps the type is kept, so that a label shows no more digits than it has.
-        if np.ma.is_masked(values):
-            return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
-        return np.asarray(values)
-    if variable.dtype == "S1":
-        letters = np.ascontiguousarray(np.ma.filled(values, b""))
-        joined = letters.view(f"S{letters.shape[-1]}")[..., 0]
-        return np.asarray(np.strings.decode(joined, errors="replace")).astype(TEXT)
-    return np.asarray(values).astype(str).astype(TEXT)
+def is_time(variable: "Variable") -> bool:
+    return " since " in str(getattr(variable, "units", ""))
+
+
+def is_time_axis(variables: Mapping[str, "Variable"], axis: str) -> bool:
+    return "time" in names.words(axis) or (axis in variables and is_time(variables[axis]))
+
+
+def place_kind(variable: "Variable") -> str | None:
+    """Whether the variable is a "lat" or a "lon", by its names or else its unit."""
+    for name in (str(getattr(variable, "standard_name", "")), variable.name.lower()):
+        if name in _SHORT or name in _SHORT.values():
+            return _SHORT.get(name, name)
+    # Some files give a bearing the unit of a latitude.
+    unit = _GEOGRAPHIC.fullmatch(str(getattr(variable, "units", "")))
+    return (
+        unit.lastgroup
+        if unit and unit.lastgroup and unit.lastgroup in variable.name.lower()
+        else None
+    )
+
+
+def sole_depth(variables: Mapping[str, "Variable"], variable: "Variable") -> dict[str, int]:
+    """The one depth at which a series has values, if there is only one.
+
+    Archives of buoys give every variable the same axis of depth, and each sensor its own level.
+    """
+    axes = variable.dimensions
+    if len(axes) != 2 or axes[1].lower() != "depth" or not is_time_axis(variables, axes[0]):
+        return {}
+    check_cells(variable.size)
+    with parsing("a netCDF file"):
+        levels = np.flatnonzero(np.isfinite(values_of(variable)).any(axis=0))
+    return {axes[1]: int(levels[0])} if len(levels) == 1 else {}
 
 
 def locate(variables: Mapping[str, "Variable"], point: Point, notes: list[str]) -> dict[str, int]:
@@ -61,7 +85,11 @@ def locate(variables: Mapping[str, "Variable"], point: Point, notes: list[str]) 
             )
         distance = np.nan_to_num(np.sum(np.square(offsets), axis=0), nan=np.inf)
         place = np.unravel_index(distance.argmin(), distance.shape)
-        fixed |= dict(zip(axes, map(int, place), strict=True))
+        # A station's position may be stored at every time, and then it chooses no time.
+        placing = not {"lat", "lon"}.isdisjoint(kinds)
+        for axis, index in zip(axes, place, strict=True):
+            if not (placing and is_time_axis(variables, axis)):
+                fixed[axis] = int(index)
         chosen += [f"{name} = {values[place]!s}" for name, values, _ in coordinates]
     notes.append(f"The place nearest the point was read: {', '.join(chosen)}.")
     return fixed
@@ -82,8 +110,8 @@ def _coordinates(point: Point) -> dict[str, str]:
 
 def _kind(variables: Mapping[str, "Variable"], name: str) -> str:
     """The name in lower case, or "lat" or "lon" for any latitude or longitude."""
-    standard = str(getattr(variables.get(name), "standard_name", ""))
-    return _SHORT.get(standard) or _SHORT.get(name.lower(), name.lower())
+    kind = place_kind(variables[name]) if name in variables else None
+    return kind or _SHORT.get(name.lower(), name.lower())
 
 
 def _find(variables: Mapping[str, "Variable"], key: str) -> str | None:
@@ -116,7 +144,7 @@ def _offsets(
         # A point may lie one step beyond the edge, or a degree from a lone place.
         distinct = np.unique(offsets[np.isfinite(offsets)])
         reach = float(np.median(np.diff(distinct))) if len(distinct) > 1 else 1.0
-        reach = min(reach, 5.0) if kind in ("lat", "lon") else reach
+        reach = min(max(reach, 0.1), 5.0) if kind in ("lat", "lon") else reach
         # Longitudes on both sides of the point may also lie around the far side of the Earth.
         if len(distinct) and distinct[0] < 0 < distinct[-1] and (kind != "lon" or nearest < 90):
             reach = np.inf

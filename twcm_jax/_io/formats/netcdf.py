@@ -1,7 +1,4 @@
-"""netCDF files, classic and netCDF-4, through the netCDF4 library.
-
-The library applies each variable's scale factor, offset, fill value and valid range.
-"""
+"""netCDF files, classic and netCDF-4, through the netCDF4 library."""
 
 import io
 import math
@@ -15,7 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from twcm_jax._io.extras import parsing, require
-from twcm_jax._io.formats.grids import Point, locate, values_of
+from twcm_jax._io.formats.grids import Point, is_time, is_time_axis, locate, place_kind, sole_depth
+from twcm_jax._io.formats.packing import failing_flags, values_of
 from twcm_jax._io.source import check_cells, read_bytes
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.table import TEXT, Column, Table, listing, tidy
@@ -31,7 +29,6 @@ _SEA_STATE = {
     "wave direction": r"sea_surface_wave_(?:mean_)?(?:from|to)_direction|vmdr|mean_wave_dir",
     "wave height": r"sea_surface_wave_significant_height|vhm0|hm0",
 }
-_PLACE = {"lat", "latitude", "lon", "longitude"}
 
 
 def read_netcdf(path: Path, point: Point | None, wanted: Sequence[str]) -> Table:
@@ -82,18 +79,14 @@ def _attribute(variable: "Variable", name: str) -> str:
     return tidy(str(getattr(variable, name, "")))
 
 
-def _is_time(variable: "Variable") -> bool:
-    return " since " in _attribute(variable, "units")
-
-
 def _is_label(variable: "Variable") -> bool:
     """Whether it says where, when or how well something was measured."""
     words = set(names.words(variable.name))
     return (
         variable.name in variable.dimensions
         or np.dtype(variable.dtype).kind not in "fiu"
-        or _is_time(variable)
-        or bool({variable.name.lower(), _attribute(variable, "standard_name")} & _PLACE)
+        or is_time(variable)
+        or place_kind(variable) is not None
         or bool(words & {"qc", "flag", "flags", "bnds", "bounds"})
         or hasattr(variable, "flag_meanings")
     )
@@ -123,13 +116,21 @@ def _table(
     measured = {name: v for name, v in variables.items() if v.ndim and not _is_label(v)}
     if not measured:
         raise ValueError("is a netCDF or HDF5 file with no array of measurements")
-    fixed = locate(variables, point, notes) if point is not None else {}
+    if any(v.ndim > 1 and v.dimensions[0].startswith("phony_dim") for v in measured.values()):
+        raise ValueError("is a plain HDF5 file, which is not read; save one array as .npy")
+    place = locate(variables, point, notes) if point is not None else {}
+    depths = {variable.name: sole_depth(variables, variable) for variable in measured.values()}
+
+    def fixed(variable: "Variable") -> dict[str, int]:
+        return depths.get(variable.name, {}) | place
 
     def axes(variable: "Variable") -> dict[str, int]:
         sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
         if variable.dtype == "S1" and variable.ndim:
             sizes.popitem()  # The characters of a string.
-        return {axis: size for axis, size in sizes.items() if axis not in fixed and size != 1}
+        return {
+            axis: size for axis, size in sizes.items() if axis not in fixed(variable) and size != 1
+        }
 
     # Variables on different axes make different tables. The one that the user names is read, or
     # else the one with the sea state, with angles, or with most variables.
@@ -171,7 +172,9 @@ def _table(
         raise ValueError(f"{error}{advice}") from None
 
     with parsing(_NETCDF):
-        columns = [_column(name, v, fixed, shape) for name, v in fitting.items()]
+        columns = [_column(name, v, fixed(v), shape) for name, v in fitting.items()]
+        for column, variable in zip(columns, fitting.values(), strict=True):
+            column.doubts = _doubts(variables, variable, fixed(variable), shape)
     for axis in shape:
         if axis not in fitting:
             index = _broadcast(np.arange(shape[axis]), [axis], shape)
@@ -204,11 +207,7 @@ def _is_strength(variable: "Variable") -> bool:
 
 def _row_axis(variables: Mapping[str, "Variable"], sizes: Mapping[str, int]) -> str:
     """The axis of time, or else the longest."""
-
-    def is_time(axis: str) -> bool:
-        return "time" in names.words(axis) or (axis in variables and _is_time(variables[axis]))
-
-    return max(sizes, key=lambda axis: (is_time(axis), sizes[axis]), default="")
+    return max(sizes, key=lambda axis: (is_time_axis(variables, axis), sizes[axis]), default="")
 
 
 def _broadcast(values: np.ndarray, axes: Sequence[str], shape: Mapping[str, int]) -> np.ndarray:
@@ -218,13 +217,41 @@ def _broadcast(values: np.ndarray, axes: Sequence[str], shape: Mapping[str, int]
     return np.broadcast_to(ordered, tuple(shape.values())).reshape(-1)
 
 
+def _part(
+    variable: "Variable", fixed: Mapping[str, int], shape: Mapping[str, int]
+) -> tuple[np.ndarray, list[str]]:
+    """The variable's values at the fixed place, and the axes that they still have."""
+    dimensions = variable.dimensions[: -1 if variable.dtype == "S1" else None]
+    index = tuple(fixed.get(axis, slice(None) if axis in shape else 0) for axis in dimensions)
+    return values_of(variable, index), [a for a in dimensions if a in shape and a not in fixed]
+
+
+def _doubts(
+    variables: Mapping[str, "Variable"],
+    variable: "Variable",
+    fixed: Mapping[str, int],
+    shape: Mapping[str, int],
+) -> dict[str, np.ndarray]:
+    """The rows at which the variable's own quality flags call it bad or suspect."""
+    failed = []
+    for name in _attribute(variable, "ancillary_variables").split():
+        flag = variables.get(name)
+        if (
+            flag is not None
+            and flag.dimensions == variable.dimensions
+            and (bad := failing_flags(flag))
+        ):
+            values, axes = _part(flag, fixed, shape)
+            failed.append(_broadcast(np.isin(values, bad), axes, shape))
+    return (
+        {f"{tidy(variable.name)} failed a quality check": np.any(failed, axis=0)} if failed else {}
+    )
+
+
 def _column(
     name: str, variable: "Variable", fixed: Mapping[str, int], shape: Mapping[str, int]
 ) -> Column:
-    dimensions = variable.dimensions[: -1 if variable.dtype == "S1" else None]
-    index = tuple(slice(None) if axis in shape else fixed.get(axis, 0) for axis in dimensions)
-    axes = [axis for axis in dimensions if axis in shape]
-    values = values_of(variable, index)
+    values, axes = _part(variable, fixed, shape)
     if not _is_label(variable):
         meaning = _meaning(variable)
         circular = names.is_angle(meaning)
@@ -232,7 +259,7 @@ def _column(
             circular = False
         cells = _broadcast(values, axes, shape)
         return Column(tidy(name), cells, circular=circular, meaning=meaning)
-    cells = _dates(variable, values.ravel()) if _is_time(variable) else values.ravel()
+    cells = _dates(variable, values.ravel()) if is_time(variable) else values.ravel()
     codes = _broadcast(np.arange(values.size, dtype=np.int32).reshape(values.shape), axes, shape)
     return Column(tidy(name), cells, codes, label=True)
 

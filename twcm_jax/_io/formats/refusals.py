@@ -7,11 +7,20 @@ _AS_PDB = "convert it to PDB or mmCIF"
 _UNPACK = "unpack it first"
 _NO_TABLE = "give the file of numbers itself"
 _TEXT = rb"(?:\xef\xbb\xbf)?\s*"
+# Weather services put a short heading before a message that they transmit.
+_BULLETIN = rb"(?s)(?:.{0,80}\r\r\n)?"
 # For each format: how its contents start, and what to do.
 _SIGNATURES = {
-    "a GRIB file": (rb"(?s)GRIB.{3}[\x01\x02]", "convert it to netCDF"),
-    "a BUFR file": (rb"(?s)BUFR.{3}[\x02-\x04]", _AS_CSV),
+    "a GRIB file": (_BULLETIN + rb"GRIB.{3}[\x01\x02]", "convert it to netCDF"),
+    "a BUFR file": (_BULLETIN + rb"BUFR.{3}[\x02-\x04]", _AS_CSV),
     "an HDF4 file": (rb"\x0e\x03\x13\x01", "convert it to netCDF"),
+    "netCDF written as text (CDL)": (rb"netcdf \S+ \{", "convert it with ncgen"),
+    "ISD in its fixed-width form": (
+        rb"\d{4}\w{6}\d{17}\w[+-]\d{5}[+-]\d{6}",
+        "use ISD's CSV files",
+    ),
+    "a list of METAR reports": (rb"(?:METAR |SPECI )?[A-Z]{4} \d{6}Z ", "decode them to CSV"),
+    "a FITS file": (rb"SIMPLE  = {20}T", _AS_CSV),
     "a Parquet file": (rb"PAR1\x15", _AS_CSV),
     "an Arrow or Feather file": (rb"ARROW1\x00|FEA1\x00", _AS_CSV),
     "a MATLAB file": (rb"MATLAB \d\.\d MAT-file", _AS_CSV),
@@ -35,6 +44,7 @@ _SIGNATURES = {
     "XML": (_TEXT + rb"<\?xml", _AS_CSV),
     "a MOL2 file": (rb"(?:#.*\n|\s)*@<TRIPOS>", _AS_PDB),
     "an SDF or MOL file": (rb"(?:.*\n){3}.*V[23]000", _AS_PDB),
+    "a LAMMPS data file": (rb"LAMMPS (?:data file|Description)", _AS_PDB),
     "DSSP's own output": (rb"==== Secondary Structure Def", "give the structure itself"),
     "a GROMOS coordinate file": (rb"(?s)TITLE\s.*\nEND\s.*POSITION", "convert it to GRO"),
     "a GROMACS energy file": (rb"\xff\xff\x26\xfd", "write an .xvg file with gmx energy"),
@@ -43,6 +53,11 @@ _SIGNATURES = {
 _SUFFIXES = {
     ".mmtf": ("an MMTF file", _AS_PDB),
     ".bcif": ("a BinaryCIF file", _AS_PDB),
+    ".mae": ("a Maestro file", _AS_PDB),
+    ".fasta": ("a FASTA sequence", "give a structure"),
+    ".shp": ("a shapefile", _AS_CSV),
+    ".sas7bdat": ("a SAS file", _AS_CSV),
+    ".orc": ("an ORC file", _AS_CSV),
     ".tng": ("a TNG trajectory", "convert it to XTC"),
 }
 # TPR, PSF, PRMTOP, and GROMACS's text topologies.

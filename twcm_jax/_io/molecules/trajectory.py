@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from MDAnalysis import Universe
     from MDAnalysis.coordinates.base import ProtoReader
 
-NEEDS_TOPOLOGY = TRAJECTORIES | {".inpcrd", ".rst7", ".restrt"}
+NEEDS_TOPOLOGY = TRAJECTORIES | {".inpcrd", ".rst7", ".restrt", ".gsd"}
 # MDAnalysis goes by the suffix, which programs do not agree on: .crd means three formats.
 _SIGNATURES = {
     "XTC": rb"\x00\x00\x07\xcb",
@@ -41,6 +41,7 @@ _AMBER_TEXT = {
     "RESTRT": rb".*\n *\d+(?: +\S+)* *\r?\n(?:[ \d-]{4}\.\d{7}){3}",
     "TRJ": rb".*\n(?:[ \d-]{4}\.\d{3}){10} *\r?\n",
 }
+XYZ_START = re.compile(rb" *\d+[ \r]*\n.*\n *[A-Z]\w{0,3}(?:[ \t]+-?\d[\d.]*){3}[ \t\r]*\n")
 NAME_THEIR_ATOMS = ("CRD", "GRO")
 # Structures without a box carry a 1 Å cube in its place.
 _SMALLEST_BOX = 5.0

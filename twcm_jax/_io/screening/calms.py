@@ -1,36 +1,37 @@
 """Calms: still air or water has no direction, whatever number the file gives for it."""
 
-from contextlib import suppress
+import re
+from collections.abc import Mapping
 
 import numpy as np
 
-from twcm_jax._io.screening.ranges import is_speed, is_wave_height
+from twcm_jax._io.screening.ranges import is_signed, is_speed, is_wave_height
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.table import Column, Table
 
-_DIRECTION = {"dir", "direction", "wd", "wdir", "winddir", "winddirection", "drct"} | {
-    "mwd",
-    "wavedir",
-    "wavedirection",
+_WIND_DIRECTION = {"wd", "wdir", "wddir", "winddir", "winddirection", "windrichtung", "drct", "twd"}
+_WAVE_DIRECTION = {"mwd", "wavedir", "wavedirection"}
+_DIRECTION = {"dir", "direction"} | _WIND_DIRECTION | _WAVE_DIRECTION
+_WIND_SPEED = {
+    "sknt",
+    "ws",
+    "wsp",
+    "wspd",
+    "wdsp",
+    "windspd",
+    "windspeed",
+    "windgeschwindigkeit",
+    "tws",
 }
 _SUBJECTS = {
     "gust": {"gust", "gst"},
     "swell": {"swell"},
-    "wave": {"wave", "waves", "mwd", "wavedir", "wavedirection"},
+    "wave": {"wave", "waves"} | _WAVE_DIRECTION,
     "current": {"current", "cur", "curr", "water"},
-    "wind": {
-        "wind",
-        "wd",
-        "wdir",
-        "winddir",
-        "winddirection",
-        "drct",
-        "sknt",
-        "ws",
-        "wspd",
-        "windspeed",
-    },
+    "wind": {"wind"} | _WIND_DIRECTION | _WIND_SPEED,
 }
+_SPEED_WORDS = {"velocity", "vel", "force", "beaufort", "bft"} | _WIND_SPEED
+_SPEED_UNIT = re.compile(r"(?<![a-z])(?:c?m/s|km/?h|kph|mph|mps|kts?|knots)\b", re.IGNORECASE)
 # Light enough for a calm in metres a second, knots or kilometres an hour.
 _LIGHTEST_WIND = 0.5
 
@@ -41,10 +42,36 @@ def _subject(column: Column) -> str:
     return found or ("wave" if is_wave_height(words) else "")
 
 
+def is_direction(column: Column) -> bool:
+    """Whether the name is that of the direction of something, as in dir, WDIR or wind_deg."""
+    named = _DIRECTION & set(names.words(column.description))
+    return bool(named or (_subject(column) and names.is_angle(column.description)))
+
+
+def _is_speed(column: Column) -> bool:
+    words = set(names.words(column.description))
+    hinted = words & _SPEED_WORDS or _SPEED_UNIT.search(column.description)
+    return is_speed(words) or bool(hinted and not is_signed(words))
+
+
+def _is_height(column: Column) -> bool:
+    return is_wave_height(set(names.words(column.description)))
+
+
 def _place(column: Column) -> list[str]:
     """The words that tell one sensor from another, as in wind_dir_10m and wind_speed_10m."""
     general = {"deg", "degree", "degrees", "rad", "m", "s", "ms", "mps", "kt", "kts", "kmh", "mph"}
-    general |= {"height", "mean", "avg", "sig", "significant", "from", "to", *_DIRECTION}
+    general |= {
+        "height",
+        "mean",
+        "avg",
+        "sig",
+        "significant",
+        "from",
+        "to",
+        *_DIRECTION,
+        *_SPEED_WORDS,
+    }
     # A number between brackets is a sensor's height, unless it scales a unit.
     words = names.words(names.BRACKETED.sub(lambda b: b[0] * ("deg" not in b[0]), column.name))
     general = general.union(*_SUBJECTS.values())
@@ -53,18 +80,12 @@ def _place(column: Column) -> list[str]:
 
 def strength_of(table: Table, direction: Column) -> Column | None:
     """The speed or wave height that goes with this direction, whether or not it is being read."""
-
-    def is_direction(column: Column) -> bool:
-        return bool(_DIRECTION & set(names.words(column.description)))
-
     if not is_direction(direction):
         return None
     subject = _subject(direction)
-    measures = is_wave_height if subject in ("wave", "swell") else is_speed
+    measures = _is_height if subject in ("wave", "swell") else _is_speed
     related = [c for c in table.columns if _subject(c) == subject]
-    strengths = [
-        c for c in related if measures(set(names.words(c.description))) and not is_direction(c)
-    ]
+    strengths = [c for c in related if measures(c) and not is_direction(c)]
     same = [c for c in strengths if _place(c) == _place(direction)]
     if same:
         return same[0]
@@ -74,13 +95,15 @@ def strength_of(table: Table, direction: Column) -> Column | None:
     return plain[0] if plain and alone and (len(plain) == 1 or not _place(direction)) else None
 
 
-def calms(table: Table, column: Column, x: np.ndarray, turn: float) -> np.ndarray:
-    """A mask of the rows of this direction that fall in a calm."""
-    strength = np.full(len(x), np.nan)
+def calms(
+    table: Table, column: Column, x: np.ndarray, turn: float, linear: Mapping[Column, np.ndarray]
+) -> np.ndarray:
+    """A mask of the rows of this angle that fall in a calm. ``linear`` holds the other columns."""
     if partner := strength_of(table, column):
-        with suppress(ValueError):  # A column that cannot be parsed says nothing about calms.
-            strength = table.numbers(partner)[0]
-    found = strength == 0
+        strength = _numbers(table, partner)
+        found = strength == 0
+    else:
+        strength, found = np.full(len(x), np.nan), _zero_together(table, column, x, linear)
     if _subject(column) not in ("wind", "gust") or column.points:
         return found
     zero = x == 0
@@ -89,6 +112,34 @@ def calms(table: Table, column: Column, x: np.ndarray, turn: float) -> np.ndarra
         # A zero is a north wind after all where the wind is known to blow as hard as usual.
         others = strength[(x > 0) & (strength > 0)]
         found |= zero & ~(strength > (np.quantile(others, 0.1) if len(others) else np.inf))
+    return found
+
+
+def _numbers(table: Table, column: Column) -> np.ndarray:
+    try:
+        return table.numbers(column)[0]
+    except ValueError:  # A column that cannot be parsed says nothing about calms.
+        return np.full(len(table.rows), np.nan)
+
+
+def _zero_together(
+    table: Table, column: Column, x: np.ndarray, linear: Mapping[Column, np.ndarray]
+) -> np.ndarray:
+    """Calms that no pair of names reveals: the angle is 0 whenever some positive quantity is."""
+    found, named = np.zeros(len(x), bool), is_direction(column)
+    # A torsion, a phase or a heading still means something when nothing moves.
+    another_angle = not named and names.is_angle(names.key(column.name))
+    if another_angle or not (x == 0).any() or (x < 0).any():
+        return found
+    speeds = {c: _numbers(table, c) for c in table.columns if c is not column and _is_speed(c)}
+    for other, values in (speeds | dict(linear)).items():
+        if len({_subject(column), _subject(other)} - {""}) > 1:
+            continue  # Waves run on when the wind drops.
+        still = (values == 0) & np.isfinite(x)
+        least = 1 if named and other in speeds else 2
+        positive = other in speeds or not ((values < 0).any() or names.is_label(other.name))
+        if positive and still.sum() >= least and not x[still].any() and (values > 0).any():
+            found |= still
     return found
 
 

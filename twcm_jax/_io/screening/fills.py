@@ -10,7 +10,8 @@ _NINES = [
     float(f"{'9' * whole}.{'9' * fraction}")
     for whole in range(1, 11)
     for fraction in range(5)
-    if whole + fraction >= 3
+    # In single precision 9999.9999 is 10000, which is an ordinary reading.
+    if whole + fraction >= 3 and (whole, fraction) != (4, 4)
 ]
 # The ends of the integer types, as they are or after a scale factor.
 _LIMITS = [
@@ -19,9 +20,17 @@ _LIMITS = [
     for scale in (1, 10, 100, 1000)
 ]
 _SHORT = [9, 9.9, 99, 127, 128, 254, 255, 990, 6999, 7999, 9990]
-_REPEATED = [int(digit * n) for digit in "678" for n in range(3, 7)]
+_REPEATED = [
+    int(digit * n) / scale
+    for digit in "5678"
+    for n in range(3, 7)
+    for scale in (1, 10)
+    if n > 3 or digit > "5"
+]
 _NEAR_NINES = [10**n - less for n in range(3, 7) for less in (2, 3)]
-_POWERS = [10**n for n in range(3, 15)]
+_POWERS = [10**n for n in range(5, 15)]
+# Without their sign these are common readings, such as a visibility of 10000 m.
+_NEGATIVE = [-1, -100, -1000, -10000]
 # The fills of floating-point types, such as 1e20 and 9.97e36, vary too much to list.
 _HUGE = 1e15
 _TELLING = [*_NINES, *_LIMITS, _HUGE]
@@ -38,13 +47,13 @@ def _among(x: np.ndarray, sizes: list[float]) -> np.ndarray:
 
 def telling(x: np.ndarray) -> np.ndarray:
     """A mask of the spellings that a measurement would seldom hit by chance."""
-    return _among(x, _TELLING)
+    return _among(x, _TELLING) | (x == -99)
 
 
 def spelt_like_a_code(x: np.ndarray) -> np.ndarray:
     """A mask of those, and of the codes that are ordinary numbers too, such as 99 and -1."""
     ordinary = [*_SHORT, *_REPEATED, *_NEAR_NINES, *_POWERS]
-    return _among(x, _TELLING + ordinary) | (x == -1) | (x == -100)
+    return _among(x, _TELLING + ordinary) | np.isin(x, _NEGATIVE)
 
 
 def far_fills(x: np.ndarray, *, below_99: bool = False) -> np.ndarray:
@@ -62,6 +71,7 @@ def far_fills(x: np.ndarray, *, below_99: bool = False) -> np.ndarray:
     low, high = rest.min(), rest.max()
     size, largest, span = np.abs(codes), max(-low, high), high - low
     gap = np.maximum(low - codes, codes - high)
+    # A code is beyond the rest by its size, and apart by a gap wider than their whole range.
     beyond, apart = size > 2.5 * largest, (gap > span) & (span > 0)
     found = sure & np.select(
         [size >= _HUGE, size > 900, size > 90],
@@ -70,13 +80,35 @@ def far_fills(x: np.ndarray, *, below_99: bool = False) -> np.ndarray:
     )
     if len(rest) >= 10:
         found |= sure & apart & (size > 1.5 * largest) & (size > 90)
+    if len(rest) >= 4:
+        # A code may also be far smaller than the rest, as 99.9 is among pressures of 1013.
+        remote = apart & (gap > 10 * span) & (gap > largest / 2)
+        found |= remote & (sure | ((size > 1) & (len(rest) >= 10)))
     if low >= 0:
-        found |= (codes < 0) & (sure | (apart & (codes < -90)))
+        # In a column of a hundred positive values, even a lone -9 is out of place.
+        found |= (codes < 0) & (sure | (apart & ((codes < -60) | (len(rest) >= 100))))
     # A short code is a likely measurement, so it must also repeat or stand out much further.
     often = (codes < 0) & (counts >= 3) & (len(rest) >= 20)
     repeated = np.where(size > 90, beyond & (counts >= 2), often)
     found |= apart & (size > 1) & (repeated | ((size > 10 * largest) & (size > 90)))
     return np.isin(x, codes[found]) | _unlisted(x, spelt)
+
+
+def _rounded(x: np.ndarray, decimals: int) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.isclose(x, x.round(decimals), rtol=2e-7, atol=0)
+
+
+def too_fine(x: np.ndarray) -> np.ndarray:
+    """A mask of the telling codes that have more decimals than twenty or more other values."""
+    sure = telling(x)
+    codes = np.unique(x[sure])
+    if not len(codes) or np.count_nonzero(~sure) < 20:
+        return np.zeros(len(x), bool)
+    for decimals in range(3):
+        if (off := ~_rounded(codes, decimals)).any() and _rounded(x[~sure], decimals).all():
+            return np.isin(x, codes[off])
+    return np.zeros(len(x), bool)
 
 
 def _unlisted(x: np.ndarray, spelt: np.ndarray) -> np.ndarray:
@@ -96,13 +128,20 @@ def _unlisted(x: np.ndarray, spelt: np.ndarray) -> np.ndarray:
 
 def spikes(x: np.ndarray) -> np.ndarray:
     """A mask of the negative codes that come far more often than the values around them."""
-    suspects = np.unique(x[(x < 0) & (telling(x) | (x == -99))])
+    negative = x[x < 0]
+    # An ordinary number such as -1 is suspect only as the one negative value.
+    alone = len(negative) and negative.min() == negative.max()
+    suspects = np.unique(negative[spelt_like_a_code(negative) if alone else telling(negative)])
     if not len(suspects):
         return np.zeros(len(x), bool)
     values, counts = np.unique(x, return_counts=True)
     found = []
     for i in np.searchsorted(values, suspects):
         around = np.r_[counts[max(i - 10, 0) : i], counts[i + 1 : i + 11]]
-        if len(around) >= 10 and counts[i] >= 5 * around.max():
+        if len(around) < 10:
+            continue
+        # Below a column's lowest value, a wide gap is as much evidence as a high count.
+        cut_off = alone and counts[0] >= 3 and values[1] - values[0] > values[10] - values[1]
+        if cut_off or counts[i] >= 5 * around.max():
             found.append(values[i])
     return np.isin(x, found)

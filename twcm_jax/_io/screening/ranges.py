@@ -14,19 +14,25 @@ _SIGNED = (
     | {"standardized", "standardised", "normalized", "normalised", "scaled", "centered", "centred"}
 )
 _WAVE_HEIGHT = {"hs", "hsig", "hm", "hmax", "swh", "wvht", "vhm", "waveheight"}
-_PERIOD = {"period", "dpd", "apd"}
+_PERIOD = {"period", "dpd", "apd", "tp", "tz"}
 _NEVER_NEGATIVE = {"height", "distance", "length", "humidity", "visibility", "vis"} | {
     "rain",
     "rainfall",
     "precip",
     "precipitation",
 }
-_TEMPERATURE = {"temperature", "temp", "atmp", "wtmp", "dewp"}
+_TEMPERATURE = {"temperature", "temp", "atmp", "wtmp", "dewp", "sst"}
 _ABSOLUTE_ZERO = -273.15
 
 
 def is_wave_height(words: set[str]) -> bool:
     return bool(words & _WAVE_HEIGHT or ("height" in words and words & {"wave", "swell"}))
+
+
+def is_signed(words: set[str]) -> bool:
+    # The height of the water itself is measured from a datum, unlike that of its waves.
+    level = "height" in words and words & {"water", "sea", "river"} and not is_wave_height(words)
+    return bool(level or words & _SIGNED)
 
 
 def is_speed(words: set[str]) -> bool:
@@ -48,7 +54,7 @@ def impossible(name: str, x: np.ndarray) -> np.ndarray:
     words = set(names.words(name))
     quantity = set(names.words(names.BRACKETED.sub(" ", name)))
     found = np.zeros(len(x), bool)
-    if quantity & _SIGNED or not len(x):
+    if is_signed(quantity) or not len(x):
         return found
     wind = is_speed(words) and bool(words & {"wind", "wspd", "windspeed", "gust", "gst"})
     negative = x < 0
@@ -121,14 +127,14 @@ def _unwrapped(x: np.ndarray, out: np.ndarray, turn: float) -> bool:
 
 def lone_negative_codes(x: np.ndarray, turn: float, *, bearing: bool) -> np.ndarray:
     """A mask of codes such as -99.9 within a turn, where the other angles are unsigned."""
-    codes = (x < 0) & spelt_like_a_code(x) & (x != -100) & (np.abs(x) != 127) & (x != -128)
+    codes = (x < 0) & spelt_like_a_code(x) & ~np.isin(x, (-100, -127, -128))
     rest = x[~codes]
     if not codes.any() or not len(rest) or rest.min() < 0:
         return np.zeros(len(x), bool)
-    clear, far = telling(x) | (x == -99), rest.min() - x > turn / 12
+    clear, far = telling(x), rest.min() - x > turn / 12
     if bearing:
         return codes & (clear | far)
-    return codes & clear & ((rest.max() > 0.51 * turn) | (far & telling(x) & (len(rest) >= 20)))
+    return codes & clear & ((rest.max() > 0.51 * turn) | (far & (len(rest) >= 20)))
 
 
 def undefined_turns(x: np.ndarray, turn: float, *, signed: bool) -> np.ndarray:

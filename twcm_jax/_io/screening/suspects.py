@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from twcm_jax._io.screening import fills, ranges
-from twcm_jax._io.screening.calms import calms
+from twcm_jax._io.screening.calms import calms, is_direction
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.angles import is_bearing
 from twcm_jax._io.tables.gaps import Cells
@@ -51,9 +51,10 @@ def find_suspects(
             outside = ranges.impossible(column.description, x)
         cells.remove(_spread(outside, present), f"{column.name} is out of range")
     _remove_undefined({column: screened[column] for column in turns}, turns)
+    linear = {column: cells.values for column, cells in screened.items() if column not in turns}
     for column, turn in turns.items():
         cells = screened[column]
-        still = calms(table, column, cells.values, turn) & np.isfinite(cells.values)
+        still = calms(table, column, cells.values, turn, linear) & np.isfinite(cells.values)
         cells.remove(still, f"{column.name} is calm")
     for column, cells in screened.items():
         notes += _notes(column, cells, numbers[column], table.keep_suspect)
@@ -91,8 +92,10 @@ def _remove_fills(column: Column, cells: Cells, turn: float | None) -> None:
         if fills.spelt_like_a_code(x).all():
             coded |= fills.telling(x) & (np.abs(x) > 2 * turn)
         rest = ~coded
-        coded[rest] = ranges.lone_negative_codes(x[rest], turn, bearing=is_bearing(column))
-    cells.remove(_spread(coded | fills.spikes(x), present), f"{column.name} is missing")
+        bearing = is_bearing(column) or is_direction(column)
+        coded[rest] = ranges.lone_negative_codes(x[rest], turn, bearing=bearing)
+    coded |= fills.spikes(x) | fills.too_fine(x)
+    cells.remove(_spread(coded, present), f"{column.name} is missing")
 
 
 def _remove_shared_fills(screened: Mapping[Column, Cells], numbers: Numbers) -> None:
@@ -106,10 +109,9 @@ def _remove_shared_fills(screened: Mapping[Column, Cells], numbers: Numbers) -> 
     for j, (column, cells) in enumerate(screened.items()):
         x, same = grid[:, j], grid == grid[:, j, None]
         telling = fills.telling(np.nan_to_num(x))
-        whole_row = (
-            same.all(axis=1) & (telling | (x == -99)) & (telling & (x < 0) | (len(screened) > 2))
-        )
-        elsewhere = (same & known).any(axis=1) & (x < 0) & (telling | (x == -99))
+        # Two columns may agree on -99 or a positive number by chance.
+        whole_row = same.all(axis=1) & telling & ((x < 0) & (x != -99) | (len(screened) > 2))
+        elsewhere = (same & known).any(axis=1) & telling & (x < 0)
         coded = np.zeros(len(cells.values), bool)
         coded[rows[whole_row | elsewhere]] = True
         cells.remove(coded, f"{column.name} is missing")

@@ -8,6 +8,7 @@ _POINTS = (
 )
 _DEGREES = {point: 11.25 * i for i, point in enumerate(_POINTS.split())}
 _IN_FULL = re.compile(r"(n)orth|(e)ast|(s)outh|(w)est|(b)y|erly$|[ ._-]")
+_FOREIGN_POINT = re.compile(r"[NSEW]{0,2}[OZ][NSEWOZ]{0,2}")
 _NO_DIRECTION = {"calm": "calm", "clm": "calm", "c": "calm"} | dict.fromkeys(
     ("vrb", "var", "variable", "vrbl", "v"), "variable"
 )
@@ -17,7 +18,13 @@ def point(cell: str) -> float | None:
     """The bearing, in degrees, of a point such as NNE or north-east."""
     if not 0 < len(cell := cell.strip().lower()) < 24 or not cell[0].isalpha():
         return None
-    return _DEGREES.get(_IN_FULL.sub(lambda word: "".join(word.groups("")), cell))
+    letters = _IN_FULL.sub(lambda word: "".join(word.groups("")), cell)
+    return _DEGREES.get(letters.replace("x", "b"))  # Sailors write "by" as an x too.
+
+
+def is_foreign_point(cell: str) -> bool:
+    """Whether the cell is a point with another language's letters, such as NNO or ZW."""
+    return len(cell := cell.strip()) <= 3 and bool(_FOREIGN_POINT.fullmatch(cell.upper()))
 
 
 def is_point(cell: str) -> bool:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -70,6 +70,21 @@ class _Shape:
         present = [cell for cell in self.measured(cells) if not is_missing(cell)]
         return 2 * sum(map(names.is_unit, present)) > len(present)
 
+    def gives_units(self, cells: list[str], header: list[str]) -> bool:
+        """Whether the row holds that header's units. Under an angle, they may be unknown ones."""
+        if self.is_units(cells):
+            return True
+        own, titles = self.measured(cells), self.measured(header)
+        present = [cell for cell in own if not is_missing(cell)]
+        unknown = [cell for cell in present if not names.is_unit(cell)]
+        return (
+            len(unknown) < len(present)
+            and len(set(titles)) == len(own)
+            and any(map(names.is_angle, titles))
+            and all(self.is_text(cell) and names.is_angle(cell) is None for cell in unknown)
+            and not any(map(is_point, unknown))
+        )
+
 
 def tabulate(rows: Iterable[Row], header: int | bool | None, *, spaced: bool = False) -> Table:
     """Make a table of the rows that are not blank.
@@ -102,7 +117,7 @@ def tabulate(rows: Iterable[Row], header: int | bool | None, *, spaced: bool = F
     else:
         title = None if header is False else head[0] if first_line else content[0]
     below = [row for row in above if title and row[0] > title[0]]
-    units = below[0] if below and shape.is_units(below[0][1]) else None
+    units = below[0] if title and below and shape.gives_units(below[0][1], title[1]) else None
 
     notes: list[str] = []
     if title:
@@ -137,7 +152,7 @@ def _find_header(above: list[Row], shape: _Shape, spaced: bool) -> Row | None:
         number, cells = row
         measured = shape.measured(cells)
         return (
-            not shape.is_units(cells),
+            not (number in units or shape.is_units(cells)),
             len(set(measured)) > 1,
             len(cells) >= shape.width,
             not isinstance(cells, Comment),
@@ -147,7 +162,13 @@ def _find_header(above: list[Row], shape: _Shape, spaced: bool) -> Row | None:
             number,
         )
 
-    return max((row for row in above if fits(row[1])), key=rank, default=None)
+    fitting = [row for row in above if fits(row[1])]
+    units = {
+        row[0]
+        for first, row in pairwise(fitting)
+        if row[0] == first[0] + 1 and shape.gives_units(row[1], first[1])
+    }
+    return max(fitting, key=rank, default=None)
 
 
 def _numeric_header(content: list[Row], shape: _Shape) -> Row | None:

@@ -48,15 +48,24 @@ _MILLIRADIAN = r"\b(?:mrad\b|millirad)"
 # These are units only between brackets, or at the end of a name.
 _TURNS = r"turns?|revs?|revolutions?|cycles"
 _HALF_TURNS = rf"(?:units of |[x×*] ?)?(?:pi|π)(?: {_RADIAN})?"
-_FACTOR = re.compile(rf"(?:in )?(1/10+|10+|0?[.,]0*1|1e-?\d) ?({_DEGREE}|{_RADIAN})")
+_FACTOR = re.compile(rf"(?:in )?(?:units of )?(1/10+|10+|0?[.,]0*1|1e-?\d) ?({_DEGREE}|{_RADIAN})")
 # Grad is a degree in German and a gon in English, armies differ over the mil, and "deg/10" or
 # "deg x 10" may describe either the unit or the number.
 _UNCLEAR = re.compile(
     r"\b(?:grads?|mils?|tens|tenths|octants?|sectors?|quadrants?|points|pts?|dms|hours?|hrs?|h|code)\b"
-    r"|\b(?:circles?|bits?|\d+'?s deg)|^[01] ?(?:-|to|\.\.) ?(?:1|7|8|15|16|3[1256]|255|400)$"
-    rf"|(?:{_DEGREE}|{_RADIAN}) ?[x×*/^] ?[\d.]|(?<![a-z])[x×*/] ?10|10 ?[x×*^]"
+    r"|\b(?:circles?|bits?|bams?|brads?|half|quarter|\d+ths|\d+'?s deg)|^['′″\"]+$"
+    r"|^0?[01] ?(?:-|to|\.\.) ?(?:1|7|8|15|16|3[1256]|255|400)$"
+    rf"|(?:deg|°|rad)[a-z]* ?[x×*/^.] ?(?:\d|pi|π)|(?<![a-z])[x×*/] ?10|10 ?[x×*^]"
+    # Any other number before the unit is a factor, unless it is the end of a range.
+    rf"|^(?:[a-z ]+ )?(?!(?:0|1|180|360)\b(?!\.\d))[\d.]+ ?(?:{_DEGREE}|{_RADIAN})$"
 )
-_UNCLEAR_ENDINGS = {"grad", "grads", "mil", "mils", "tens", "tenths", "octant", "octants"}
+# The same at the end of a name, as in dir_10deg, dir/10 and phi/pi.
+_UNCLEAR_SUFFIX = re.compile(
+    rf"(?:{_DEGREE}|{_RADIAN}) ?[x×*/] ?10+\b|(?:/|\*|×| x) ?(?:10+|pi|π)$|(?<= )10+{_DEGREE}$"
+)
+# "Degrees" in French, Spanish, Italian, Portuguese and Dutch.
+_DEGREES_ABROAD = {"degré", "degrés", "degres", "grados", "gradi", "graus", "graden"}
+_UNCLEAR_ENDINGS = {"grad", "grads", "mil", "mils", "tens", "tenths", "octant", "octants", "sector"}
 # Words between brackets that describe the measurement, and are not its unit.
 _QUALIFIERS = re.compile(
     r"true|mag|magnetic|from|to|towards?|coming|going|north|clockwise|cw|ccw|compass|bearing"
@@ -106,6 +115,8 @@ def _understand(name: str) -> tuple[Unit | None, str | None]:
             top, _, bottom = factor[1].replace(",", ".").partition("/")
             base = "radians" if factor[2].startswith("rad") else "degrees"
             return Unit(base, float(top) / float(bottom or 1)), None
+        if inside in _DEGREES_ABROAD:
+            return Unit("degrees"), None
         if re.fullmatch(_TURNS, inside):
             return Unit("degrees", 360.0), None
         if re.fullmatch(_HALF_TURNS, inside):
@@ -118,12 +129,12 @@ def _understand(name: str) -> tuple[Unit | None, str | None]:
         return Unit("degrees", 360.0), None
     if len(words) > 1 and words[-1] in _UNCLEAR_ENDINGS:
         return None, words[-1]
-    if scaled := re.search(rf"(?:{_DEGREE}|{_RADIAN}) ?[x×*/] ?10+\b", plain):
-        return None, scaled[0]
+    if scaled := _UNCLEAR_SUFFIX.search(plain):
+        return None, scaled[0].strip()
     if units := names.angle_units(name):
         return Unit(units), None
-    # Indices and heights have digits or are single letters. A word with capitals is a proper
-    # name, unless it is a plural.
+    # Anything else between brackets may be an unknown unit. It is taken for a remark if it has
+    # digits, as in (10 m), or if it has capitals and is no plural, as in (Boston).
     for bracket in brackets:
         described = all(map(_QUALIFIERS.fullmatch, re.findall(r"[^\W\d_]{2,}", bracket.lower())))
         common = bracket.islower() or re.fullmatch("[a-z]{4,}[^aious]s", bracket.lower())

@@ -50,6 +50,14 @@ def parse(table: Table, column: Column, notes: list[str]) -> Cells:
     if (text := text & ~cells.removed).any():
         first = int(text.argmax())
         example = f"{column.labels()[first][:40]!r} on line {table.rows[first]}"
+        # Dropping these would lose one side of the compass, and leave a biased sample.
+        if column.points and (
+            foreign := set(filter(compass.is_foreign_point, column.labels()[text]))
+        ):
+            raise ValueError(
+                f"{column.name} has the compass point {min(foreign)!r}, which is not English, and "
+                "O is east in German but west in French; write the points with N, E, S and W"
+            )
         if text.sum() > np.isfinite(x).sum():
             raise ValueError(f"the column {column.name} holds text, such as {example}")
         notes.append(f"The first cell of {column.name} that is not a number is {example}.")
