@@ -16,6 +16,7 @@ from twcm_jax._core.checks import require_key, require_mask
 from twcm_jax._core.devices import tuned_jit, with_free_layout
 from twcm_jax._core.module import Module
 from twcm_jax._core.observations import Seen
+from twcm_jax._core.padding import pointwise
 from twcm_jax._core.parameters import Parameters
 from twcm_jax._core.rows import each_row, working_set
 from twcm_jax._numerics.fusion import sealed
@@ -200,7 +201,7 @@ class Distribution(Module):
         """Run `method(self, x, *masks)` compiled, with the dtype of `x` and with matching ranks."""
         event_rank = len(self.event_shape) if event_rank is None else event_rank
         arrays.broadcast_shapes(points=x.shape[: x.ndim - event_rank], parameters=self.batch_shape)
-        return _apply(method, event_rank, self, x, *masks)
+        return pointwise(partial(_apply, method, event_rank), self, (x, *masks), event_rank)
 
 
 def show(value: Any) -> str:

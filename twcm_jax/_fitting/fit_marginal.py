@@ -6,6 +6,7 @@ from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution
+from twcm_jax._core.padding import as_column
 from twcm_jax._fitting.engine.driver import run
 from twcm_jax._fitting.engine.estimator import Estimator, Families
 from twcm_jax._fitting.engine.inputs import prepare
@@ -43,4 +44,4 @@ def fit_marginal(
     x = arrays.as_numbers(x, "x")
     if x.ndim == 0:
         raise ValueError("x must have shape (..., rows), but is a single number")
-    return run(MarginalMLE(parse_families(family, 1)), prepare(x[..., None], weights, 1))
+    return run(MarginalMLE(parse_families(family, 1)), prepare(as_column(x), weights, 1))

@@ -16,6 +16,7 @@ from twcm_jax._core.arrays import ArrayLike, Shape, is_concrete
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.module import by_kind, take
 from twcm_jax._core.observations import Rows
+from twcm_jax._core.padding import as_column
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.batch import map_batch
@@ -54,7 +55,7 @@ def check(result: FitResult, data: ArrayLike, weights: ArrayLike | None, level: 
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95; got {level!r}")
     if isinstance(model, Marginal):
-        data = arrays.as_numbers(data, "data")[..., None]
+        data = as_column(arrays.as_numbers(data, "data"))
     inputs = prepare(data, weights, len(result._estimator.families))
     if inputs.batch_shape != result.batch_shape:
         raise ValueError(

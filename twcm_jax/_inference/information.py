@@ -40,7 +40,7 @@ def standard_errors(
         ValueError: for another kind of fit, a bad shape or option, and for other data than one
             concrete fit was given.
     """
-    inputs = fitted.check(result, data, weights, level)
+    inputs = fitted.check(result, data, weights, level).padded()
     if is_nonparametric(result.model):
         raise ValueError(
             "the information matrix misses the noise of a nonparametric marginal; use bootstrap"

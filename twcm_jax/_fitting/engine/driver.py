@@ -66,9 +66,12 @@ def run(
     # Small data are checked at once, before anything is compiled; large data where they lie.
     if alone and rows <= 2**18:
         explain()
-    ranks = (2, 1, *(array.ndim for array in shared))
+    # A shared array may hold something for each row, as a series' does, and could not be padded.
+    ranks = [array.ndim for array in shared]
+    fitted = inputs if any(ranks) else inputs.padded()
+    load = fitted.data.shape[-2] * estimator.copies
     result, largest = map_batch(
-        FitOne(estimator), (data, weights, *shared), ranks, shape, rows * estimator.copies
+        FitOne(estimator), (*fitted[:2], *shared), (2, 1, *ranks), shape, load
     )
     if is_concrete(result):
         if alone and int(result.status) >= Status.CONSTANT_COLUMN:

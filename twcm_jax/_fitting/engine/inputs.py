@@ -1,10 +1,11 @@
 """A user's data and weights, as arrays of known shape and dtype."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from twcm_jax._core import arrays
+from twcm_jax._core import arrays, padding
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._fitting.engine.estimator import Families
 
@@ -19,6 +20,14 @@ class Inputs(NamedTuple):
     @property
     def size(self) -> int:
         return self.data.shape[-1]
+
+    def padded(self) -> "Inputs":
+        """Small concrete data at one of a few lengths, so that others can share compiled code."""
+        if not padding.can_pad((self.data, self.weights)):
+            return self
+        length = padding.padded_length(self.data.shape[-2], math.prod(self.batch_shape))
+        data, weights = padding.pad_rows(self.data, self.weights, length)
+        return self._replace(data=data, weights=weights)
 
 
 def known_angles(data: object) -> tuple[bool, ...] | None:
