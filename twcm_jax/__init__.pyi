@@ -4,6 +4,7 @@ from ._copulas.sine_skewed.skewed import SineSkewed as SineSkewed
 from ._copulas.wrapped_cauchy.mwcc import MWCC as MWCC
 from ._copulas.wrapped_cauchy.twcc import TWCC as TWCC
 from ._copulas.wrapped_cauchy.twcc import twcc_log_prob as twcc_log_prob
+from ._core.cache import use_cache as use_cache
 from ._core.prediction import Prediction as Prediction
 from ._core.status import Status as Status
 from ._data.datasets import load_dataset as load_dataset

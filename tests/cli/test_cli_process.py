@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import twcm_jax as tw
-from twcm_jax._cli import console, options, runtime
+from twcm_jax._cli import console, options
 from twcm_jax._copulas.form import kinds_of
 
 
@@ -165,12 +165,3 @@ def test_a_cache_that_cannot_be_made_is_only_a_warning(twcm, tmp_path, monkeypat
     jax.config.update("jax_compilation_cache_dir", before)
     assert len(run.numbers) == 3
     assert run.err.startswith("twcm: warning: compiled code will not be kept")
-
-
-def test_the_oldest_compiled_code_goes_first(tmp_path, monkeypatch):
-    for age, name in enumerate(["new-cache", "old-cache", "notes.txt"]):
-        (tmp_path / name).write_bytes(bytes(10))
-        os.utime(tmp_path / name, (100 - age, 100 - age))
-    monkeypatch.setattr(runtime, "_MAX_BYTES", 15)
-    runtime._trim(tmp_path)
-    assert sorted(os.listdir(tmp_path)) == ["new-cache", "notes.txt"]

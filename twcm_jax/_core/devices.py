@@ -1,12 +1,14 @@
 """Arrays that lie on several devices."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes
+
+from twcm_jax._core import programs
 
 
 def is_spread(tree: Any) -> bool:
@@ -21,28 +23,41 @@ def is_traced(tree: Any) -> bool:
 
 
 def tuned_jit(
-    function: Callable[..., Any], static_argnums: Sequence[int], *, large: bool = False
+    function: Callable[..., Any],
+    static_argnums: Sequence[int],
+    *,
+    large: bool = False,
+    kept: bool = False,
 ) -> Callable[..., Any]:
     """`jax.jit`, with options for a CPU's compiler. Only an outermost `jit` may have options, so a
     call inside a trace goes without them, and they never reach an export.
 
     Args:
         large: the program is as long as a fit, so the wait is mostly for its compilation.
+        kept: it may be stored whole, as in `programs`. The static arguments must come first, and
+            the others must be arrays.
     """
-    plain = jax.jit(function, static_argnums=static_argnums)
+    plain, count = jax.jit(function, static_argnums=static_argnums), len(static_argnums)
+    options = _cpu_options(large)
+    tuned = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
-    @cache
-    def tuned() -> Callable[..., Any]:
-        if jax.default_backend() != "cpu":
-            return plain
-        # XLA stops at 256-bit vectors unless told otherwise. A CPU without wider ones ignores this.
-        options = {"xla_cpu_prefer_vector_width": 512}
-        if large and jax.__version_info__ < (0, 11):
-            # The older of JAX 0.10's two code generators compiles in half the time.
-            options["xla_cpu_use_fusion_emitters"] = False
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+    def call(*args: Any) -> Any:
+        if is_traced(args) or jax.default_backend() != "cpu":
+            return plain(*args)
+        program = programs.find(function, args[:count], args[count:], options) if kept else None
+        return tuned(*args) if program is None else program(*args[count:])
 
-    return lambda *args: (plain if is_traced(args) else tuned())(*args)
+    return call
+
+
+def _cpu_options(large: bool) -> programs.Options:
+    # XLA stops at 256-bit vectors unless told otherwise. A CPU without wider ones ignores this.
+    options: programs.Options = {"xla_cpu_prefer_vector_width": 512}
+    if large and jax.__version_info__ < (0, 11):
+        # The older of JAX 0.10's two code generators compiles in half the time.
+        options["xla_cpu_use_fusion_emitters"] = False
+    # A user's own flags stand.
+    return {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
 
 
 def lanes(size: int, arrays: Any) -> int:

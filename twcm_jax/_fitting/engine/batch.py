@@ -113,4 +113,4 @@ def _in_chunks(
     return jax.tree.map(assemble, lax.map(chunk, starts))
 
 
-_compiled = tuned_jit(_in_graph, range(4), large=True)
+_compiled = tuned_jit(_in_graph, range(4), large=True, kept=True)
