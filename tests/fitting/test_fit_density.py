@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import twcm_jax as tw
 from twcm_jax._fitting.engine.inputs import prepare
 from twcm_jax._selection.density import stacking
-from twcm_jax._selection.density.sample import sample_of
+from twcm_jax._selection.density.training_rows import sample_of
 
 KEY = jax.random.key(0)
 CENTRES = np.array([[3.1, -1, 0, 2], [0.5, 1.5, 0.3, -2]])

@@ -20,8 +20,8 @@ from twcm_jax._core.observations import Rows, normalised, only_seen
 from twcm_jax._core.optimize import Solution
 from twcm_jax._core.rows import working_set
 from twcm_jax._core.status import Status
-from twcm_jax._fitting.em.cells import Measured
 from twcm_jax._fitting.em.prior import pseudo_rows, spreads, typical
+from twcm_jax._fitting.em.rounding import Measured
 from twcm_jax._fitting.engine import climb
 from twcm_jax._fitting.engine.step import Step, join
 from twcm_jax._marginals.marginal import is_nonparametric

@@ -16,8 +16,8 @@ from twcm_jax._core.module import take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.em import race, starts
-from twcm_jax._fitting.em.cells import Measured, measure
 from twcm_jax._fitting.em.components import Refit
+from twcm_jax._fitting.em.rounding import Measured, measure
 from twcm_jax._fitting.em.stereographic_step import StereographicStep
 from twcm_jax._fitting.em.summed import Summed
 from twcm_jax._fitting.engine.estimator import Estimator, Families

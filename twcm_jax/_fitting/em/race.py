@@ -18,9 +18,9 @@ from twcm_jax._core.module import select, take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.rows import working_set
 from twcm_jax._core.status import Status
-from twcm_jax._fitting.em.cells import Measured
 from twcm_jax._fitting.em.components import Components, Refit
 from twcm_jax._fitting.em.prior import WEIGHT_ROWS
+from twcm_jax._fitting.em.rounding import Measured
 from twcm_jax._fitting.em.summed import Summed
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._numerics.precision import eps, tiny

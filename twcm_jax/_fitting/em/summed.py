@@ -16,8 +16,8 @@ from twcm_jax._core.module import select
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.em import prior as priors
-from twcm_jax._fitting.em.cells import Measured
 from twcm_jax._fitting.em.components import Components
+from twcm_jax._fitting.em.rounding import Measured
 from twcm_jax._fitting.engine.estimator import Estimator, Families
 from twcm_jax._models import tiles
 from twcm_jax._numerics.fusion import stored

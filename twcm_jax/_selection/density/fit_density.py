@@ -25,7 +25,7 @@ from twcm_jax._marginals.normal import LogNormal
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._selection.density import ladder, stacking
 from twcm_jax._selection.density.density_result import DensityResult
-from twcm_jax._selection.density.sample import Sample, sample_of
+from twcm_jax._selection.density.training_rows import Sample, sample_of
 from twcm_jax._selection.selection import select
 
 # The lightest components are dropped, up to this much weight in all.

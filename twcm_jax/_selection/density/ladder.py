@@ -19,8 +19,8 @@ from twcm_jax._core.devices import tuned_jit
 from twcm_jax._core.module import take
 from twcm_jax._core.observations import Rows, normalised
 from twcm_jax._fitting.em import prior
-from twcm_jax._fitting.em.cells import Measured, measure
 from twcm_jax._fitting.em.estimators import MixtureEM
+from twcm_jax._fitting.em.rounding import Measured, measure
 from twcm_jax._fitting.em.summed import Summed
 from twcm_jax._models import tiles
 from twcm_jax._models.mixture import Mixture
