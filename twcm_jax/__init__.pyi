@@ -7,6 +7,7 @@ from ._copulas.wrapped_cauchy.twcc import twcc_log_prob as twcc_log_prob
 from ._core.cache import use_cache as use_cache
 from ._core.prediction import Prediction as Prediction
 from ._core.status import Status as Status
+from ._core.unconstrain import unconstrain as unconstrain
 from ._data.datasets import load_dataset as load_dataset
 from ._fitting.em.fit_mixture import fit_mixture as fit_mixture
 from ._fitting.engine.result import FitResult as FitResult

@@ -6,7 +6,7 @@ sign equally likely. The margins stay exact, and there is no new parameter.
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +95,7 @@ class Branches(Tilt):
 
     _fields = ("_weights", "_laws")
     _static = ("_folded",)
+    _ranges: ClassVar = {"_weights": "non_negative"}
     _weights: Array
     _laws: Tilt
     _folded: bool
@@ -109,6 +110,10 @@ class Branches(Tilt):
 
     def __repr__(self) -> str:
         return f"<a mixture of {'folded ' * self._folded}wrapped Cauchy laws>"
+
+    def _tidied(self) -> Self:
+        weights = super()._tidied()._weights
+        return self._replace(_weights=weights / weights.sum(-1, keepdims=True))
 
     def _mean(self, function: Callable[[Tilt], Array]) -> Array:
         return jax.vmap(lambda w, law: w * function(law), -1)(self._weights, self._laws).sum(0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -210,6 +210,7 @@ class NormalTilt(Tilt):
 
     coordinate = Coordinate.NORMAL
     _fields = ("_mean", "_scale")
+    _ranges: ClassVar = {"_mean": "real", "_scale": "positive"}
     _mean: Array
     _scale: Array
 
@@ -230,5 +231,5 @@ class NormalTilt(Tilt):
 
     @classmethod
     def _load(cls, node: Node) -> Self:
-        scale = node.array("scale", valid=lambda s: (s > 0) & (s < 1.001), rule="in (0, 1]")
+        scale = node.array("scale", valid=lambda s: (s > 0) & arrays.finite(s), rule="positive")
         return cls._new(_mean=node.array("mean"), _scale=scale)

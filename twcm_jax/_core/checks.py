@@ -11,6 +11,7 @@ from jax import Array
 
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike
+from twcm_jax._numerics import shares
 
 
 def require_count(value: Any, name: str) -> int:
@@ -49,9 +50,7 @@ def log_shares(weights: Any, name: str) -> Array:
         f"{name} must be finite, not negative, and not all zero",
         weights,
     )
-    # The inner `where` keeps the gradient finite beside a weight of 0.
-    shares = weights / weights.sum(-1, keepdims=True)
-    return jnp.where(shares == 0, -jnp.inf, jnp.log(jnp.where(shares == 0, 1, shares)))
+    return shares.to_log(weights / weights.sum(-1, keepdims=True))
 
 
 def require_probabilities(p: Any) -> Any:

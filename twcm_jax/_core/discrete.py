@@ -5,6 +5,9 @@ as n floats, of which the chosen one is the largest in size. It has no gradient,
 decay nor a little noise changes which one that is.
 """
 
+from functools import reduce
+from operator import or_
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,3 +28,8 @@ def decode(stored: Array) -> Array:
     for i, size in enumerate(sizes[1:], 1):
         index, largest = jnp.where(size > largest, i, index), jnp.maximum(size, largest)
     return index
+
+
+def is_intact(stored: Array) -> Array:
+    """Whether the choice can still be read. Decay could take it to 0 only by underflow."""
+    return reduce(or_, (stored[..., i] != 0 for i in range(stored.shape[-1])))

@@ -30,7 +30,7 @@ def _apply(
 
     def apply(module: Module, *cells: Array) -> Any:
         padded = (jnp.expand_dims(a, range(max(ranks) + event_rank - a.ndim)) for a in cells)
-        return method(module._astype(x.dtype)._with_rank(max(ranks)), *padded)
+        return method(module._for_use(x.dtype)._with_rank(max(ranks)), *padded)
 
     return with_free_layout(apply, (module, x, *masks), ranks, max(ranks))
 
@@ -66,7 +66,7 @@ def _draw(distribution: "Distribution", key: Array, sample_shape: Shape) -> Arra
     shape = sample_shape + distribution.batch_shape
 
     def draw(distribution: "Distribution", key: Array) -> Array:
-        return distribution._astype(distribution.dtype)._with_rank(len(shape))._sample(key, shape)
+        return distribution._for_use(distribution.dtype)._with_rank(len(shape))._sample(key, shape)
 
     return with_free_layout(
         draw, (distribution, key), (len(distribution.batch_shape), 0), len(shape)

@@ -258,7 +258,7 @@ def _aligned(model: Joint, given: Given, **others: Array) -> tuple[Joint, Given,
     )
     given = {i: jnp.expand_dims(x, range(len(shape) - x.ndim)) for i, x in given.items()}
     dtype = arrays.float_dtype(given, default=model.dtype)
-    return model._astype(dtype)._padded(len(shape)), given, shape
+    return model._for_use(dtype)._padded(len(shape)), given, shape
 
 
 @partial(jax.jit, static_argnums=1)

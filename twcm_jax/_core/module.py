@@ -1,6 +1,6 @@
 """An immutable pytree whose arrays all start with the same batch axes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from twcm_jax._core.arrays import Shape, broadcast_shapes, cast, float_dtype, is_concrete
+from twcm_jax._core.domains import DOMAINS
+from twcm_jax._numerics import shares
 
 
 class Module:
@@ -18,6 +20,12 @@ class Module:
 
     _fields: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()
+    # An optimiser may put any number in any array, so a model says what its fields must hold:
+    # which have a range in `DOMAINS`, and which are log-probabilities along their last axis.
+    _ranges: ClassVar[Mapping[str, str]] = {}
+    _shares: ClassVar[tuple[str, ...]] = ()
+    # Whether its parameters are tied together, so that only `_with_free` can set them freely.
+    _has_chart: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -82,6 +90,46 @@ class Module:
 
     def _astype(self, dtype: Any) -> Self:
         return jax.tree.map(lambda a: cast(jnp.asarray(a), dtype), self)
+
+    def _for_use(self, dtype: Any) -> Self:
+        """The model as every public method sees it: in this dtype, and with each part `_tidied`."""
+        return self._astype(dtype)._all_tidied()
+
+    def _all_tidied(self) -> Self:
+        def tidy(part: Any) -> Any:
+            return part._all_tidied() if isinstance(part, Module) else part
+
+        fields = {name: getattr(self, name) for name in self._fields}
+        parts = jax.tree.map(tidy, fields, is_leaf=lambda part: isinstance(part, Module))
+        return self._replace(**parts)._tidied()
+
+    def _tidied(self) -> Self:
+        """With probabilities that sum to 1, and NaN for parameters unless they are `_in_range`."""
+        changes = {name: shares.normalised(getattr(self, name)) for name in self._shares}
+        if (valid := self._in_range()) is not None:
+            one = jnp.where(valid, 1, jnp.nan).astype(self.dtype)
+            for name in self._continuous():
+                value = getattr(self, name)
+                changes[name] = value * jnp.expand_dims(one, range(one.ndim, value.ndim))
+        return self._replace(**changes)
+
+    def _in_range(self) -> jax.Array | None:
+        """Whether each entry of the batch has valid parameters. None if any numbers are valid."""
+        valid, rank = None, len(self.batch_shape)
+        for name, kind in self._ranges.items():
+            if kind not in ("angle", "real"):
+                inside = DOMAINS[kind].contains(getattr(self, name))
+                inside = inside.all(tuple(range(rank, inside.ndim)))
+                valid = inside if valid is None else valid & inside
+        return valid
+
+    def _continuous(self) -> tuple[str, ...]:
+        """The fields that `_in_range` speaks for."""
+        return tuple(self._ranges)
+
+    def _unit(self) -> jax.Array | float:
+        """The size of a notable change in a field whose range is "real"."""
+        return 1.0
 
     def _broadcast(self, shape: Shape) -> Self:
         rank = len(self.batch_shape)

@@ -36,7 +36,9 @@ class Parametric(Distribution):
                     f"{parameter} has the unknown range {domain!r}; use one of {known}"
                 )
         if "parameters" in vars(cls):
-            cls._fields = tuple(cls.parameters)
+            cls._fields, cls._ranges = tuple(cls.parameters), cls.parameters
+        if "_with_free" in vars(cls):
+            cls._has_chart = True
         named = cls._registry
         if name is not None:
             # The same module may define it again, as a notebook cell does when it is rerun.
@@ -67,6 +69,17 @@ class Parametric(Distribution):
     def _check(self, values: dict[str, Any]) -> dict[str, Any]:
         """Apply conditions that tie several parameters together."""
         return values
+
+    def _in_range(self) -> Array | None:
+        valid = super()._in_range()
+        if type(self)._check is Parametric._check:
+            return valid
+        checked = self._check({name: getattr(self, name) for name in self.parameters})
+        tied = ~jnp.isnan(arrays.stack(list(checked.values()))).any(-1)
+        return tied if valid is None else valid & tied
+
+    def _unit(self) -> Array | float:
+        return getattr(self, "scale", 1.0)
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={show(getattr(self, name))}" for name in self.parameters)

@@ -54,6 +54,12 @@ class KatoJones(CircularMarginal, name="kato_jones"):
         gamma = require(valid, message, values["gamma"], values["rho"], values["lam"])
         return values | {"gamma": gamma}
 
+    def _in_range(self) -> Array:
+        # The slack is float32's, as a fit on the edge may be scored in a finer precision.
+        distance = jnp.sqrt(self._w().plus(Point(-self.gamma, 0)).norm2())
+        inside = DOMAINS["unit"].contains
+        return inside(self.gamma) & inside(self.rho) & (distance <= 1 - self.gamma + 2e-6)
+
     def _w(self) -> Point:
         return unit(self.lam).scaled(self.rho)
 

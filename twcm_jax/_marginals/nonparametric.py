@@ -6,7 +6,7 @@ marginal's CDF is G ∘ F₀.
 """
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +103,7 @@ class CircularNonparametric(_Nonparametric, CircularMarginal, name="circular_non
     """
 
     _fields = ("loc", "_scale", "_masses")
+    _ranges: ClassVar = {"loc": "angle", "_scale": "positive", "_masses": "positive"}
 
     def _xi(self) -> Point:
         """F₀ is the wrapped Cauchy law that magnifies the angles near `loc` by 1 / scale."""
@@ -157,8 +158,15 @@ class LinearNonparametric(_Nonparametric, LinearMarginal, name="linear_nonparame
     """
 
     _fields = ("loc", "_scale", "_middle", "_spread", "_masses")
+    _ranges: ClassVar = {
+        "loc": "real",
+        **dict.fromkeys(("_scale", "_spread", "_masses"), "positive"),
+    }
     _middle: Array
     _spread: Array
+
+    def _unit(self) -> Array:
+        return self._scale
 
     def _pilot(self, x: Array) -> tuple[Array, Array]:
         # The asinh draws in a long tail. F₀ is then a uniform law with logistic shoulders: one that

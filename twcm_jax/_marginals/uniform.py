@@ -22,8 +22,11 @@ class Uniform(CircularMarginal, name="uniform"):
         self._set(loc=jnp.asarray(0.0))
 
     def _astype(self, dtype: Any) -> Self:
-        # Every method casts first, so this also keeps gradients from moving `loc`.
         return self._new(loc=jnp.zeros_like(self.loc, dtype))
+
+    def _tidied(self) -> Self:
+        # `loc` is no parameter, so it has no gradient. The product keeps a failed fit's NaN.
+        return self._new(loc=0 * self.loc)
 
     def _log_density(self, x: Array) -> Array:
         return 0 * x - LOG_TAU

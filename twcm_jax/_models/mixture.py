@@ -1,6 +1,7 @@
 """A finite mixture."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -19,7 +20,9 @@ from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._core.univariate import Univariate, short_of_pi
 from twcm_jax._models import tiles
 from twcm_jax._models.transport import follow_weights
+from twcm_jax._numerics import shares
 from twcm_jax._numerics.circle import PI, TAU
+from twcm_jax._numerics.fusion import is_zero
 from twcm_jax._numerics.precision import eps, tiny
 from twcm_jax._numerics.roots import find_root
 
@@ -34,7 +37,8 @@ class Mixture(Joint):
     """
 
     _fields = ("log_weights", "components")
-    log_weights: Array
+    _shares = ("log_weights",)
+    log_weights: Array  # an optimiser may shift these, so every method normalises them
     components: Any
 
     def __init__(
@@ -65,7 +69,8 @@ class Mixture(Joint):
 
     @property
     def weights(self) -> Array:
-        return jnp.exp(self.log_weights)
+        """The components' probabilities, of shape (..., K)."""
+        return shares.probabilities(self.log_weights)
 
     @property
     def num_components(self) -> int:
@@ -86,8 +91,8 @@ class Mixture(Joint):
 
     def labels(self, x: ArrayLike, observed: ArrayLike | None = None) -> Array:
         """Each point's most probable component, or -1 where no component can give it."""
-        shares = self.responsibilities(x, observed)
-        return jnp.where(jnp.isnan(shares[..., 0]), -1, shares.argmax(-1))
+        each = self.responsibilities(x, observed)
+        return jnp.where(jnp.isnan(each[..., 0]), -1, each.argmax(-1))
 
     def __repr__(self) -> str:
         weights = show(self.weights if isinstance(self.log_weights, Array) else self.log_weights)
@@ -107,24 +112,25 @@ class Mixture(Joint):
         """`function(log wₖ, fₖ)`, by default along a first axis: a last one would not vectorise."""
         return jax.vmap(function, len(self.batch_shape), axis)(self.log_weights, self.components)
 
-    def _terms(self, columns: Sequence[Array], seen: Seen = None) -> Array:
-        """log wₖ fₖ(x), along a first axis."""
-        return self._each(lambda w, f: w + f._log_rows(columns, seen))
+    def _terms(self, log_density: Callable[[Any], Array]) -> tuple[Array, Array]:
+        """log wₖ and `log_density(fₖ)`, along a first axis and with one rank."""
+        logs, values = self._each(lambda w, f: (w, log_density(f)))
+        rank = max(logs.ndim, values.ndim)
+        logs, values = (jnp.expand_dims(a, range(1, 1 + rank - a.ndim)) for a in (logs, values))
+        return logs, values
 
     def _log_rows(self, columns: Sequence[Array], seen: Seen = None) -> Array:
         if self.num_components > tiles.FEW:
-            return tiles.log_mixture(
-                lambda f, cells: f._log_rows(*cells),
-                self.log_weights,
-                self.components,
-                (columns, seen),
-            )
-        return jax.nn.logsumexp(self._terms(columns, seen), axis=0)
+            parts = self.components, (columns, seen)
+            value = _log_many(self.log_weights, *parts)
+            return _with_slopes_at_zero(value, self.log_weights, lax.stop_gradient(parts))
+        return shares.log_mean(*self._terms(lambda f: f._log_rows(columns, seen)))
 
     def _responsibilities(self, x: Array, observed: Array | None = None) -> Array:
         seen = None if observed is None else self._columns(observed)
         columns = only_seen(self._columns(x), seen)
-        return jnp.moveaxis(jax.nn.softmax(self._terms(columns, seen), axis=0), 0, -1)
+        logs = shares.reweighted(*self._terms(lambda f: f._log_rows(columns, seen)))
+        return jnp.moveaxis(shares.from_log(logs), 0, -1)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         if tiles.draws_one_each(self.log_weights, self.components, shape):
@@ -162,15 +168,10 @@ class Mixture(Joint):
         """The log-probability of each component, once some values are known."""
         if not given:
             return self.log_weights
-
-        def term(log_weight: Array, component: Joint) -> tuple[Array, Array]:
-            log = component._log_marginal(given)
-            return log_weight + jnp.zeros_like(log), log
-
-        prior, log = self._each(term)
+        prior, log = self._terms(lambda f: f._log_marginal(given))
         # A value outside the support favours no component.
         log = jnp.where(jnp.isneginf(log).all(0, keepdims=True), 0, log)
-        return jnp.moveaxis(jax.nn.log_softmax(prior + log, axis=0), 0, -1)
+        return jnp.moveaxis(shares.reweighted(prior, log), 0, -1)
 
     def _univariate(self, variable: int, given: Given) -> "UnivariateMixture":
         laws = self._each(lambda _, f: f._univariate(variable, given), len(self.batch_shape))
@@ -188,7 +189,7 @@ class Mixture(Joint):
         count = self.num_components
         each = free[count - 1 :].reshape(count, -1 if free.size >= count else 0)
         return self._replace(
-            log_weights=jax.nn.log_softmax(jnp.pad(free[: count - 1], (1, 0))),
+            log_weights=shares.normalised(jnp.pad(free[: count - 1], (1, 0))),
             components=jax.vmap(lambda f, v: f._with_free(v))(self.components, each),
         )
 
@@ -219,6 +220,36 @@ class Mixture(Joint):
         return cls._new(log_weights=log_weights, components=components)
 
 
+def _log_many(log_weights: Array, components: Distribution, cells: tuple[Any, Seen]) -> Array:
+    return tiles.log_mixture(lambda f, cells: f._log_rows(*cells), log_weights, components, cells)
+
+
+@jax.custom_jvp
+def _with_slopes_at_zero(value: Array, log_weights: Array, parts: Any) -> Array:
+    """The `value` of `_log_many`, given its derivatives in the weights that are 0 as well."""
+    return value
+
+
+@partial(_with_slopes_at_zero.defjvp, symbolic_zeros=True)
+def _slopes_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, log_weights, parts = primals
+    known = jnp.zeros_like(value) if is_zero(tangents[0]) else tangents[0]
+    if is_zero(tangents[1]):
+        return value, known
+
+    def change(moves: Array) -> Array:
+        # With every weight at 1, the derivative in each is fₖ / Σ f, and fₖ / Σ wf is wanted.
+        total, slope = jax.jvp(
+            lambda w: _log_many(w, *parts), (jnp.zeros_like(log_weights),), (moves,)
+        )
+        finite = jnp.isfinite(value)
+        return jnp.where(finite, slope, 0) * jnp.where(finite, shares.bounded_exp(total - value), 0)
+
+    zero = log_weights == -jnp.inf
+    moves = jnp.where(zero, tangents[1], 0)
+    return value, known + lax.cond(zero.any(), change, lambda _: jnp.zeros_like(value), moves)
+
+
 @saved_as("UnivariateMixture")
 class UnivariateMixture(Mixture, Univariate):
     """One variable of a mixture, perhaps given others. An angle's CDF starts at -π."""
@@ -226,7 +257,7 @@ class UnivariateMixture(Mixture, Univariate):
     def _wound(self, x: Array) -> Array:
         def term(log_weight: Array, law: Univariate) -> Array:
             start = law._wound(jnp.full_like(log_weight, -PI)) if self.circular else 0
-            return jnp.exp(log_weight) * (law._wound(x) - start)
+            return shares.from_log(log_weight) * (law._wound(x) - start)
 
         return self._each(term).sum(0)
 

@@ -30,6 +30,7 @@ class MNNTS(Distribution):
 
     _fields = ("_real", "_imag")
     _static = ("degrees",)
+    _has_chart = True
     _real: Array  # the coefficients, flattened into one last axis
     _imag: Array
     degrees: tuple[int, ...]
@@ -95,6 +96,9 @@ class MNNTS(Distribution):
     def _with(self, c: Array) -> Self:
         c = self._replace(_real=c.real, _imag=c.imag)._flat()
         return self._replace(_real=c.real, _imag=c.imag)
+
+    def _tidied(self) -> Self:
+        return self._with(lax.complex(self._real, self._imag))
 
     def _log_prob(self, x: Array) -> Array:
         return self._log_rows(unstack(x))

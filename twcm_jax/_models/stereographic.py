@@ -86,6 +86,7 @@ class StereographicT(Joint):
 
     name: ClassVar[str] = "stereographic_t"
     _fields = ("loc", "scale_tril", "df")
+    _has_chart = True
     loc: Array
     scale_tril: Array
     df: Array
@@ -270,6 +271,7 @@ class ProjectedT(Univariate):
     """
 
     _fields = ("centre", "scale", "loc", "df")
+    _ranges: ClassVar = {"centre": "real", "scale": "positive", "loc": "angle", "df": "positive"}
     centre: Array
     scale: Array
     loc: Array

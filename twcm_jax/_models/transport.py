@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._core.arrays import stack, unstack
+from twcm_jax._numerics import shares
 from twcm_jax._numerics.circle import unit
 from twcm_jax._numerics.roots import over_density
 
@@ -31,7 +32,7 @@ def _drift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     columns = unstack(x) if mixture.event_shape else (x,)
 
     def law(i: int, log_weights: Array, given: dict[int, Array]) -> Any:
-        whole = mixture._replace(log_weights=jax.nn.log_softmax(log_weights))
+        whole = mixture._replace(log_weights=shares.normalised(log_weights))
         whole = whole._padded(columns[0].ndim)
         return whole._univariate(i, given) if whole.event_shape else whole
 

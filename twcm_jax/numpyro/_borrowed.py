@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,18 @@ class Borrowed(LinearMarginal):
     def __repr__(self) -> str:
         return f"numpyro.{type(self.distribution).__name__}(batch_shape={self.batch_shape})"
 
+    def _tidied(self) -> Self:
+        valid = jnp.ones_like(self._zero, bool)
+        for part in _parts(self.distribution):
+            for name, constraint in part.arg_constraints.items():
+                value = vars(part).get(name)
+                if value is not None and not constraints.is_dependent(constraint):
+                    with jax.numpy_rank_promotion("allow"):
+                        inside = jnp.asarray(constraint(value))
+                    valid &= inside.all(tuple(range(valid.ndim, inside.ndim)))
+        # Every formula adds `_zero`, which is no parameter and so has no gradient.
+        return self._replace(_zero=jnp.where(valid, 0 * self._zero, jnp.nan))
+
     def _offers(self, method: str) -> bool:
         try:
             with jax.numpy_rank_promotion("allow"), warnings.catch_warnings():
@@ -123,6 +135,15 @@ class Borrowed(LinearMarginal):
 
     def _solve(self, p: Array) -> Array:
         return LinearMarginal._solve(self._replace(support=self._ends()), p)
+
+
+def _parts(node: Any) -> list[dist.Distribution]:
+    """A distribution, and every one that it is made of."""
+    if isinstance(node, list | tuple):
+        return [part for entry in node for part in _parts(entry)]
+    if not isinstance(node, dist.Distribution):
+        return []
+    return [node, *_parts([vars(node).get(name) for name in node.gather_pytree_data_fields()])]
 
 
 def _spread(node: Any, shape: Shape, own: Shape, dtype: Any, parts: list[Any]) -> Any:

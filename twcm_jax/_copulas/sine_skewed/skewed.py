@@ -177,6 +177,13 @@ class SineSkewed(Copula):
             copula=self.copula._with_free(free[:-3]), skewness=ball.from_free(free[-3:])
         )
 
+    def _in_range(self) -> Array:
+        # The slack is float32's, as a fit on the edge may be scored in a finer precision.
+        return abs(self.skewness).sum(-1) < 1 + 1e-6
+
+    def _continuous(self) -> tuple[str, ...]:
+        return ("skewness",)
+
     def _escaped(self) -> Array:
         return self.copula._escaped()
 

@@ -83,6 +83,15 @@ class HubCopula(Copula):
     def _rotated(self) -> bool:
         return self.dependence == "rotated"
 
+    def _in_range(self) -> Array:
+        intact = discrete.is_intact(self._hub)
+        for i in range(0 if self._signs is None else self.event_shape[0]):
+            intact &= discrete.is_intact(self._signs[..., i, :])  # type: ignore[index]
+        return intact
+
+    def _continuous(self) -> tuple[str, ...]:
+        return self._fields[:1]
+
     def _is_even(self) -> bool:
         return not self._rotated
 

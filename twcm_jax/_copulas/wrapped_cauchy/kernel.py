@@ -1,6 +1,6 @@
 """The wrapped Cauchy law, which every closed-form conditional of the copula has."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +17,7 @@ class Kernel(Tilt):
     """A wrapped Cauchy law, held as its ξ so that it is smooth through the uniform one."""
 
     _fields = ("_x", "_y")
+    _ranges: ClassVar = {"_x": "real", "_y": "real"}
     _x: Array
     _y: Array
 

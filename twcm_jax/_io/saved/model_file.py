@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from twcm_jax._core.arrays import is_concrete
 from twcm_jax._core.saving import Node
@@ -30,6 +31,12 @@ def save(
     if not is_concrete(model):
         raise ValueError("a model cannot be saved inside jit, or while other processes hold it")
     fields = model_schema.encode(model)
+    if fault := _fault(fields, model.batch_shape):
+        # Training can leave weights that are scaled only on use, and a file holds them scaled.
+        tidy = jax.jit(lambda model: model._for_use(model.dtype))(model)
+        fields = model_schema.encode(tidy)
+        if _fault(fields, model.batch_shape) or _count_nan(tidy) > _count_nan(model):
+            raise ValueError(f"this model is not valid (did its fit fail?): {fault}")
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -42,12 +49,21 @@ def save(
         text = _lay_out(json.loads(json.dumps(document, allow_nan=False)))
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must hold plain JSON values: {error}") from None
-    try:
-        _decode(document)
-    except ValueError as error:
-        raise ValueError(f"this model is not valid (did its fit fail?): {error}") from None
     with atomic_write(path) as stream:
         stream.write(text + "\n")
+
+
+def _fault(fields: dict[str, Any], batch_shape: tuple[int, ...]) -> str | None:
+    """Why these fields could not be loaded, or None if they could."""
+    try:
+        _decode({"batch_shape": list(batch_shape), "model": fields, "metadata": {}})
+    except ValueError as error:
+        return str(error)
+    return None
+
+
+def _count_nan(model: Any) -> int:
+    return sum(int(np.isnan(leaf).sum()) for leaf in jax.tree.leaves(model))
 
 
 def load(path: str | os.PathLike[str]) -> Any:

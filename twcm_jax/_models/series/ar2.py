@@ -211,7 +211,7 @@ class AR2(Process):
 def _tilt(marginal: Any, kernel: Kernel, listed: bool) -> Tilted:
     kernel = jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0) if listed else a[..., 0, :], kernel)
     rank = len(marginal.batch_shape)
-    marginal = jax.tree.map(lambda a: jnp.expand_dims(a, rank), marginal._astype(kernel.dtype))
+    marginal = jax.tree.map(lambda a: jnp.expand_dims(a, rank), marginal._for_use(kernel.dtype))
     return Tilted._new(_marginal=marginal._with_rank(len(kernel.batch_shape)), _kernel=kernel)
 
 

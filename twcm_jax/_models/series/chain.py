@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 
 from twcm_jax._models.series.sequences import last_steps, latest
+from twcm_jax._numerics.shares import bounded_exp
 
 
 def _lowest(x: Array) -> float:
@@ -66,8 +67,15 @@ class Chain(NamedTuple):
         )
         return cls(initial, transition, evidence, peak, starts)
 
-    def terms(self) -> Array:
-        return self._terms(self._ahead(logsumexp))
+    def terms(self, initial: Array, transition: Array) -> Array:
+        """Each step's log-likelihood given its past.
+
+        Args:
+            initial, transition: as `of` was given them. A sequence's sum takes from these its
+                derivatives in the probabilities that are 0; see `_numerics.shares`.
+        """
+        terms = self._terms(self._ahead(logsumexp))
+        return _with_slopes_at_zero(terms, initial, transition, lax.stop_gradient(self))
 
     def filtered(self) -> Array:
         """The probability of each state, given its sequence so far."""
@@ -80,12 +88,8 @@ class Chain(NamedTuple):
         return jnp.where(self._broken(ahead)[:, None], jnp.nan, states)
 
     def posterior(self) -> Posterior:
-        # The backward pass is the forward one on the reversed steps, with the transposed matrix.
-        forward = self.initial, self.transition, self.evidence, self.starts
-        ends = last_steps(self.starts)[::-1]
-        backward = jnp.zeros_like(self.initial), self.transition.T, self.evidence[::-1], ends
-        ahead, behind = (_messages(logsumexp, *way) for way in (forward, backward))
-        states = jax.nn.softmax(ahead + self.evidence + behind[::-1])
+        ahead, behind = self._ahead(logsumexp), self._behind()
+        states = jax.nn.softmax(ahead + self.evidence + behind)
         return Posterior(self._terms(ahead), states, ahead)
 
     def moves(self, posterior: Posterior, counted: Array) -> Array:
@@ -114,6 +118,11 @@ class Chain(NamedTuple):
     def _ahead(self, combine: Callable[..., Array]) -> Array:
         return _messages(combine, self.initial, self.transition, self.evidence, self.starts)
 
+    def _behind(self) -> Array:
+        """The forward pass on the reversed steps, with the transposed matrix."""
+        first, ends = jnp.zeros_like(self.initial), last_steps(self.starts)[::-1]
+        return _messages(logsumexp, first, self.transition.T, self.evidence[::-1], ends)[::-1]
+
     def _terms(self, ahead: Array) -> Array:
         gain = logsumexp(ahead + self.evidence, axis=1) - logsumexp(ahead, axis=1)
         return jnp.where(gain < _lowest(gain) / 2, -jnp.inf, gain + self.peak)
@@ -125,3 +134,29 @@ class Chain(NamedTuple):
         """Which steps belong to a sequence whose likelihood is 0 or NaN."""
         which = jnp.cumsum(self.starts) - 1
         return jnp.zeros_like(self.starts).at[which].max(~self._possible(ahead))[which]
+
+
+@jax.custom_jvp
+def _with_slopes_at_zero(terms: Array, initial: Array, transition: Array, chain: Chain) -> Array:
+    return terms
+
+
+@_with_slopes_at_zero.defjvp
+def _slopes_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    terms, *logs, chain = primals
+    zeros = [a == -jnp.inf for a in logs]
+    first, moves = (jnp.where(z, t, 0) for z, t in zip(zeros, tangents[1:3], strict=True))
+
+    def odds() -> tuple[Array, Array]:
+        """The weight of each state before a step and after it, but for the move between them."""
+        ahead, onward = chain._ahead(logsumexp), chain.evidence + chain._behind()
+        before = jnp.roll(jnp.exp(_rescaled(ahead + chain.evidence)), 1, axis=0)
+        after = bounded_exp(onward - logsumexp(ahead + onward, axis=1, keepdims=True))
+        # `_terms` divides each step by its total probability, to which the new move adds.
+        return before, after - jnp.exp(-logsumexp(ahead, axis=1, keepdims=True))
+
+    nothing = jnp.zeros_like(chain.evidence + chain.initial[None] + chain.transition[:1])
+    before, after = lax.cond(zeros[0].any() | zeros[1].any(), odds, lambda: (nothing, nothing))
+    inflow = jnp.matmul(before, moves, precision="highest")
+    inflow = jnp.where(chain.starts[:, None], first[None], inflow)
+    return terms, tangents[0] + (inflow * after).sum(1)

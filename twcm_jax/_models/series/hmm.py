@@ -18,6 +18,7 @@ from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._models.series.chain import Chain
 from twcm_jax._models.series.process import Process
 from twcm_jax._models.series.sequences import as_sequences, fill_gaps
+from twcm_jax._numerics import shares
 
 
 @saved_as("HMM")
@@ -36,6 +37,7 @@ class HMM(Process):
     """
 
     _fields = ("_log_initial", "_log_transition", "emissions")
+    _shares = ("_log_initial", "_log_transition")
     _log_initial: Array
     _log_transition: Array
     emissions: Any
@@ -79,11 +81,13 @@ class HMM(Process):
 
     @property
     def initial(self) -> Array:
-        return jnp.exp(self._log_initial)
+        """The probabilities of the first state, of shape (..., K)."""
+        return shares.probabilities(self._log_initial)
 
     @property
     def transition(self) -> Array:
-        return jnp.exp(self._log_transition)
+        """The probability of moving from each row's state to each column's, (..., K, K)."""
+        return shares.probabilities(self._log_transition)
 
     def log_prob(self, series: ArrayLike, observed: ArrayLike | None = None) -> Array:
         """The log-density of a whole series, or of each in a list, per radian for angles."""
@@ -116,7 +120,9 @@ class HMM(Process):
 
     def __repr__(self) -> str:
         logs = self._log_initial, self._log_transition
-        initial, transition = (show(jnp.exp(a) if isinstance(a, Array) else a) for a in logs)
+        initial, transition = (
+            show(shares.probabilities(a) if isinstance(a, Array) else a) for a in logs
+        )
         return f"HMM({initial}, {transition}, {self.emissions!r})"
 
     def _describe(self, names: Sequence[str]) -> list[list[str]]:
@@ -154,7 +160,7 @@ class HMM(Process):
         return Chain.of(self._log_initial, self._log_transition, logs, seen, starts)
 
     def _terms(self, x: Array, starts: Array) -> Array:
-        return self._observe(x, starts).terms()
+        return self._observe(x, starts).terms(self._log_initial, self._log_transition)
 
     def _smoothed(self, x: Array, starts: Array) -> Array:
         return self._observe(x, starts).smoothed()
@@ -191,7 +197,7 @@ class HMM(Process):
     def _with_free(self, free: Array) -> Self:
         count = self.num_states
         odds, each = jnp.split(free, [count * count - 1])
-        logs = jax.nn.log_softmax(jnp.pad(odds.reshape(count + 1, count - 1), ((0, 0), (1, 0))))
+        logs = shares.normalised(jnp.pad(odds.reshape(count + 1, count - 1), ((0, 0), (1, 0))))
         each = each.reshape(count, each.size // count)
         emissions = jax.vmap(lambda f, v: f._with_free(v))(self.emissions, each)
         return self._new(_log_initial=logs[0], _log_transition=logs[1:], emissions=emissions)
@@ -225,10 +231,10 @@ class _ByCell(HMM):
 
 
 def _log_shares(value: ArrayLike, event: Shape, dtype: Any, name: str) -> Array:
-    shares = arrays.cast(arrays.as_numbers(value, name), dtype)
-    if shares.shape[-len(event) :] != event:
+    given = arrays.cast(arrays.as_numbers(value, name), dtype)
+    if given.shape[-len(event) :] != event:
         raise ValueError(
             f"{name} must have shape (..., {', '.join(map(str, event))}) for {event[0]} states, "
-            f"but has shape {shares.shape}"
+            f"but has shape {given.shape}"
         )
-    return log_shares(shares, name)
+    return log_shares(given, name)

@@ -23,7 +23,7 @@ def _over_series(
     # Inside a user's `jit` this is a constant, which XLA would spend seconds folding.
     rest = (lax.optimization_barrier(starts), *rest)
     x = jnp.broadcast_to(x, shape + x.shape[-1 - len(model.event_shape) :])
-    return _over_batch(lambda m, x: method(m, x, *rest), shape, model._astype(x.dtype), x)
+    return _over_batch(lambda m, x: method(m, x, *rest), shape, model._for_use(x.dtype), x)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -32,7 +32,7 @@ def _over_keys(
 ) -> Any:
     keys = jax.random.split(key, shape)
     return _over_batch(
-        lambda m, key: method(m, key, length), shape, model._astype(model.dtype), keys
+        lambda m, key: method(m, key, length), shape, model._for_use(model.dtype), keys
     )
 
 
