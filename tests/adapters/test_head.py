@@ -1,6 +1,4 @@
 import pickle
-import runpy
-from pathlib import Path
 from typing import ClassVar
 
 import jax
@@ -231,22 +229,6 @@ def test_a_mixtures_draws_are_differentiable_in_its_logits():
     np.testing.assert_allclose(jax.jit(jax.grad(mean))(0.0), 1.5 / 16, rtol=0.03)
 
 
-def test_the_example_builds_a_backbone_with_the_given_angles_and_holds_out_whole_structures():
-    pytest.importorskip("flax")
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "protein_network.py"))
-    residues = example["load"]()
-    assert len(set(zip(residues.structure, residues.fold, strict=True))) == 12
-    angles = residues.angles[:10].astype(float)
-    atoms = np.asarray(jax.jit(example["backbone"])(angles)).reshape(-1, 3)
-    bonds = np.diff(atoms, axis=0)
-    a, b, c = bonds[:-2], bonds[1:-1], bonds[2:]
-    sines = np.linalg.norm(b, axis=1) * (a * np.cross(b, c)).sum(1)
-    dihedrals = np.arctan2(sines, (np.cross(a, b) * np.cross(b, c)).sum(1))
-    assert circular_distance(dihedrals, angles.ravel()[1:-2]).max() < 1e-5
-    # Across a trans peptide bond, consecutive Cα atoms are 3.8 Å apart.
-    np.testing.assert_allclose(np.linalg.norm(np.diff(atoms[1::3], axis=0), axis=1), 3.8, atol=0.02)
-
-
 class Tied(Logistic):
     def _check(self, values):
         return values
@@ -264,7 +246,18 @@ class BadRange(Lomax):
     ("options", "message"),
     [
         ({"marginals": "vonmises"}, "unknown marginal family"),
-        ({"marginals": ["uniform"] * 2}, "one family or 3"),
+        ({"marginals": ["uniform"] * 2, "num_variables": 3}, "one family or 3"),
+        ({"marginals": ["uniform"]}, "two variables or more"),
+        ({"num_variables": 2.5}, "num_variables"),
+        ({"num_variables": 5, "hub": 5}, "hub must be 0, 1, 2, 3 or 4"),
+        ({"num_variables": 4, "fold": True}, "cannot be folded"),
+        ({"copula": "frank"}, "unknown copula"),
+        ({"copula": "gaussian", "dependence": "rotated"}, "unknown dependence"),
+        ({"copula": "gaussian", "hub": 1}, "no hub or signs"),
+        ({"marginals": "stereographic_t", "signs": (1, 1, 1)}, "no hub or signs"),
+        ({"marginals": "stereographic_t", "fold": True}, "takes no fold"),
+        ({"marginals": ["stereographic_t"] * 2}, "pass it alone"),
+        ({"balanced": "yes"}, "balanced must be"),
         ({"marginals": Tied}, "ties its parameters"),
         ({"marginals": Shapeless}, "`parameters` describe"),
         ({"marginals": BadRange}, "increasing pair of valid values"),

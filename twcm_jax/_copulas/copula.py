@@ -21,8 +21,10 @@ from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._core.status import Status
 from twcm_jax._numerics.circle import LOG_TAU, TAU, Point
 from twcm_jax._numerics.precision import by_precision
+from twcm_jax._numerics.soft_limits import between
 
 COPULAS: dict[str, type["Copula"]] = {}
+LARGEST_STEP = 5.0  # from independence to |φ| = tanh 5 = 0.99991
 # Ends a message about something that a family lacks.
 ALTERNATIVES = (
     'the Gaussian copula (copula="gaussian") has one for any number of variables, and the wrapped '
@@ -172,6 +174,16 @@ class Copula(Parametric, Joint):
 
     def _choices(self) -> Choices:
         return Choices()
+
+    def _with_choices(self, hub: Array, signs: Array) -> Self:
+        """This copula with another hub and other signs, if the family has them."""
+        return self
+
+    def _bounded(self, outputs: Array) -> Array:
+        """A network's outputs as a step in `_to_free()`, short enough to be safe in float32.
+        Trained weights depend on this map, so it must never change.
+        """
+        return between(outputs, -LARGEST_STEP, LARGEST_STEP)
 
     def _factors(self) -> dict[str, Factor]:
         """The continuous parameters in this chart, by the names under which they take priors."""

@@ -25,6 +25,7 @@ from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._numerics.precision import by_precision, eps
 from twcm_jax._numerics.probit import probit
 from twcm_jax._numerics.quadratic import quadratic_form, reordered, whiten
+from twcm_jax._numerics.soft_limits import shrinkage
 
 
 @saved_as("GaussianCopula")
@@ -123,6 +124,12 @@ class GaussianCopula(Copula, name="gaussian"):
         places[np.tril_indices(size, -1)] = 2 + np.arange(len(free))
         entries = jnp.concatenate([jnp.array([0, 1], free.dtype), jnp.sinh(free)])
         return self._replace(_factor=entries[places + np.eye(size, dtype=int)])
+
+    def _bounded(self, outputs: Array) -> Array:
+        # From independence, det R > exp(-radius²), so up to seven variables float32 can always
+        # invert R.
+        radius = max(12, 2 * self.event_shape[0] - 2) ** 0.5
+        return outputs * shrinkage((outputs * outputs).sum(), radius)
 
     def _factors(self) -> dict[str, Factor]:
         return {"correlation": Factor("correlation", self._tril())}

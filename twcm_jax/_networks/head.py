@@ -1,113 +1,230 @@
-"""The last layer of a network that predicts a TWCM or a mixture of them."""
+"""The last layer of a network that predicts a TWCM, a stereographic t, or a mixture of either."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._copulas.form import DEFAULT, Form
-from twcm_jax._copulas.wrapped_cauchy import unconstrained
+from twcm_jax._copulas.copula import Copula
+from twcm_jax._copulas.form import DEFAULT, Form, resolve_copula
 from twcm_jax._core import arrays
-from twcm_jax._core.arrays import ArrayLike
-from twcm_jax._fitting.engine.step import Families, parse_families
+from twcm_jax._core.arrays import ArrayLike, Shape
+from twcm_jax._core.checks import require_count
+from twcm_jax._core.module import take
+from twcm_jax._fitting.em.estimators import parse_step
+from twcm_jax._fitting.engine.step import Families, Step
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models.mixture import Mixture
+from twcm_jax._models.stereographic import StereographicT
 from twcm_jax._models.twcm import TWCM
-from twcm_jax._networks import output_maps as maps
+from twcm_jax._networks import default_starts
+from twcm_jax._networks.layouts import CopulaLayout, Layout, Start, StereographicLayout, starts_at
 
-# Three hubs and four patterns, each taken in turn, give twelve components all twelve pairs.
-_HUBS = (0, 1, 2)
-_SIGNS = ((1, 1, 1), (1, -1, 1), (1, 1, -1), (1, -1, -1))
-# Powers of the root of g⁴ = g + 1. Their multiples fill the torus evenly however many are taken,
-# and repeat in no coordinate.
-_STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
+# A family by name or as a class, or a marginal to start from.
+Choice = str | type[Marginal] | Marginal
+Model = TWCM | StereographicT | Mixture
+
 # Every map is flat long before this, and its square still fits in float32.
 _LARGEST_OUTPUT = 1e9
 # Weights that move as fast as the rest starve most components before these have found any data.
 _LOGIT_GAIN = 0.25
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True, init=False)
-class Head:
-    """Maps any real array of shape (..., size) to a `TWCM` or `Mixture` of batch shape (...).
+@dataclass(frozen=True)
+class _Constant:
+    """An array that can be hashed, so that a head can key a `jit`."""
 
-    It holds no weights, and is hashable. Zero output gives broad, independent marginals, which a
-    mixture's components centre at different places.
+    shape: Shape
+    content: bytes
+
+    @classmethod
+    def of(cls, array: ArrayLike) -> Self:
+        return cls(np.shape(array), np.asarray(array, np.float64).tobytes())
+
+    @property
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self.content).reshape(self.shape)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, init=False, repr=False)
+class Head:
+    """Maps any real array of shape (..., size) to a model of batch shape (...).
+
+    It holds no weights, and is hashable. Zero output gives broad, independent variables, which a
+    mixture's components centre at different places. `Head.from_model` starts at a fitted model
+    instead, which is the better way for a mixture.
 
     Args:
         marginals: a family for each variable, or one for all, by name or as a class. A marginal
             such as `VonMises(3.1, 50.0)` also sets what zero output gives; it may have a batch
-            axis, with an entry for each component.
-        num_components: the number of components of a mixture. None gives a plain `TWCM`.
-        dependence: "rotated", "reflected", "standard" or "independent", as in `TWCC`.
-        hub: 0, 1 or 2, or one for each component. By default components take them in turn.
-        signs: three of ±1, or three for each component, if reflected or rotated. By default
-            components take (+, +, +), (+, -, +), (+, +, -) and (+, -, -) in turn.
+            axis, with an entry for each component. In their place, "stereographic_t" gives a
+            `StereographicT`, which takes none of the copula's options.
+        num_components: the number of components of a `Mixture`. None gives no mixture.
+        dependence: "rotated", "reflected", "standard" or "independent", as in `fit`. By default,
+            the widest that the copula has: "rotated" for the wrapped Cauchy.
+        hub: the position of the hub variable, or one for each component, if the copula has a hub.
+            By default components take the variables in turn.
+        signs: ±1 for each variable, or such a row for each component, if reflected or rotated. By
+            default components of three variables take (+, +, +), (+, -, +), (+, +, -) and
+            (+, -, -) in turn, and likewise for other numbers.
+        num_variables: d ≥ 2. By default, the number of `marginals` listed, or else 3.
+        copula: "wrapped_cauchy", "gaussian", or a subclass of `Copula`.
+        fold: which variables have their two ends kept apart, as in `TWCM`.
+        balanced: scale the outputs so that locations learn faster than dependence, which a mixture
+            needs when it starts far from the data. By default every mixture is balanced, except
+            one of three unfolded variables with the default copula: networks have been trained on
+            its unscaled outputs. Pass True to train a new one of those.
     """
 
-    marginals: Families
     num_components: int | None
-    dependence: str
-    hub: tuple[int, ...]
-    signs: tuple[tuple[int, ...], ...]
-    _starts: tuple[Any, ...] = field(repr=False)  # by variable, component and parameter
+    _layout: Layout
+    _starts: Start  # of `_Constant`s, whose first axis is the components'
+    _log_weights: _Constant
+    _gains: _Constant  # for one component's outputs, and then for its weight's
 
     def __init__(
         self,
-        marginals: Any,
+        marginals: Choice | Sequence[Choice] | type[StereographicT],
         *,
         num_components: int | None = None,
-        dependence: str = "rotated",
+        dependence: str | None = None,
         hub: int | Sequence[int] | None = None,
         signs: Sequence[int] | Sequence[Sequence[int]] | None = None,
+        num_variables: int | None = None,
+        copula: str | type[Copula] = DEFAULT,
+        fold: bool | str | Sequence[bool] = False,
+        balanced: bool | None = None,
     ) -> None:
+        count = 1 if num_components is None else require_count(num_components, "num_components")
         listed = isinstance(marginals, Sequence) and not isinstance(marginals, str)
-        marginals = marginals if listed else [marginals] * 3
-        families = parse_families([type(m) if isinstance(m, Marginal) else m for m in marginals], 3)
-        for family in families:
-            maps.check_family(family)
-        Form.parse(DEFAULT, dependence, False, [True] * 3)
-        count = 1 if num_components is None else num_components
-        if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
-            raise ValueError(f"num_components must be None or a whole number from 1; got {count!r}")
+        size = len(marginals) if listed else 3
+        size = size if num_variables is None else require_count(num_variables, "num_variables")
+        if size < 2:
+            raise ValueError(f"a head needs two variables or more, not {size}")
+        families = jax.tree.map(_family, marginals, is_leaf=lambda m: isinstance(m, Marginal))
+        if dependence is None:
+            whole = not listed and families in (StereographicT, StereographicT.name)
+            dependence = "standard" if whole else resolve_copula(copula, size)._kinds[-1]
+        step = parse_step(
+            families, size, copula, dependence,
+            fold=fold, origin="mean", method="ifm", missing="raise",
+        )  # fmt: skip
+        if isinstance(step, Step):
+            layout = CopulaLayout(step.families, step.form)
+            each = marginals if listed else [marginals] * size
+            starts = default_starts.for_copula(layout, each, count, hub, signs)
+        elif hub is None and signs is None:
+            layout, starts = (
+                StereographicLayout(size),
+                default_starts.for_stereographic(count, size),
+            )
+        else:
+            raise ValueError(f"{StereographicT.name} has no hub or signs to choose")
+        if balanced is None:
+            original = isinstance(step, Step) and (size, copula, step.form.fold) == (3, DEFAULT, ())
+            balanced = num_components is not None and not original
+        elif balanced not in (True, False):
+            raise ValueError(f"balanced must be True, False or None; got {balanced!r}")
+        gains = np.r_[layout.balanced_gains() if balanced else np.ones(layout.size), _LOGIT_GAIN]
+        self._fill(layout, starts, None if num_components is None else np.zeros(count), gains)
 
-        hubs = _for_each(hub, _HUBS, count, "hub")
-        arrays.require(lambda h: np.isin(h, _HUBS), "hub must be 0, 1 or 2", hubs)
-        signed = dependence in ("reflected", "rotated")
-        patterns = _for_each(signs, _SIGNS if signed else _SIGNS[:1], count, "signs")
-        arrays.require(lambda s: abs(s) == 1, "each of the signs must be 1 or -1", patterns)
-        if not signed and (patterns < 0).any():
-            raise ValueError(f'signs need "reflected" or "rotated" dependence, not {dependence!r}')
-        starts = [
-            maps.given_starts(m, count) if isinstance(m, Marginal) else maps.spread_starts(f, shift)
-            for m, f, shift in zip(marginals, families, _shifts(count).T, strict=True)
-        ]
+    @classmethod
+    def from_model(cls, model: Model) -> Self:
+        """A head whose zero output gives `model`, up to rounding.
+
+        It keeps the model's weights, families, hubs, signs, origins and folds. Start the network's
+        last layer at zero, and training begins from the fit.
+
+        Args:
+            model: one `TWCM` or `StereographicT`, or one `Mixture` of either, such as the `.model`
+                of a fit. Its marginals must be parametric.
+
+        Raises:
+            ValueError: for any other model, a batch of them, or the NaN of a failed fit.
+        """
+        mixed = isinstance(model, Mixture)
+        parts = model.components if mixed else model
+        if not isinstance(parts, TWCM | StereographicT):
+            raise ValueError(
+                "a head can start from a TWCM, a StereographicT or a Mixture of either, such as "
+                f"the .model of a fit; got a {'Mixture of ' * mixed}{type(parts).__name__}"
+            )
+        if model.batch_shape:
+            raise ValueError(
+                f"a head starts from one model, but this has batch shape {model.batch_shape}; "
+                "pick one, as in model[0]"
+            )
+        if not arrays.is_concrete(model):
+            raise ValueError("a head's model must be built outside jit, from plain numbers")
+        (size,) = parts.event_shape
+        if isinstance(parts, TWCM):
+            form = Form(type(parts.copula), size, parts.copula.dependence, parts._fold)
+            layout = CopulaLayout(tuple(map(type, parts.marginals)), form, exact=True)
+        else:
+            layout = StereographicLayout(size)
+        with jax.ensure_compile_time_eval():
+            starts = jax.device_get(starts_at(layout, parts if mixed else take(parts, None)))
+        log_weights = np.asarray(model.log_weights) if mixed else None
+        finite = all(np.isfinite(a).all() for a in jax.tree.leaves(starts))
+        if not finite or (mixed and not np.isfinite(log_weights.max())):
+            raise ValueError(
+                "a head cannot start from NaN or invalid parameters, such as a failed fit has"
+            )
+        head = object.__new__(cls)
+        head._fill(layout, starts, log_weights, np.ones(layout.size + 1))
+        return head
+
+    def _fill(
+        self, layout: Layout, starts: Start, log_weights: np.ndarray | None, gains: np.ndarray
+    ) -> None:
         vars(self).update(
-            marginals=families,
-            num_components=None if num_components is None else int(count),
-            dependence=dependence,
-            hub=tuple(hubs.astype(int).tolist()),
-            signs=_frozen(patterns.astype(int)),
-            _starts=tuple(map(_frozen, starts)),
+            num_components=None if log_weights is None else len(log_weights),
+            _layout=layout,
+            _starts=jax.tree.map(_Constant.of, starts),
+            _log_weights=_Constant.of([0] if log_weights is None else log_weights),
+            _gains=_Constant.of(gains),
         )
-
-    @property
-    def _form(self) -> Form:
-        return Form.parse(DEFAULT, self.dependence, False, [True] * 3)
 
     @property
     def size(self) -> int:
         """The number of outputs for each position."""
-        each = sum(map(maps.marginal_size, self.marginals)) + self._form.num_params
+        each = self._layout.size
         return each if self.num_components is None else (each + 1) * self.num_components
 
-    def __call__(self, outputs: ArrayLike) -> Any:
+    @property
+    def marginals(self) -> Families:
+        """Each variable's family. A stereographic t has none."""
+        return self._layout.families if isinstance(self._layout, CopulaLayout) else ()
+
+    @property
+    def dependence(self) -> str | None:
+        """The copula's kind of dependence, or None for a stereographic t."""
+        return self._layout.form.dependence if isinstance(self._layout, CopulaLayout) else None
+
+    @property
+    def hub(self) -> tuple[int, ...]:
+        """Each component's hub. It has no meaning for a copula that has none."""
+        return tuple(self._chosen("hub"))
+
+    @property
+    def signs(self) -> tuple[tuple[int, ...], ...]:
+        """Each component's signs. All are 1 unless the dependence is reflected or rotated."""
+        return tuple(map(tuple, self._chosen("signs")))
+
+    def _chosen(self, name: str) -> list:
+        return getattr(self._starts, name, _Constant.of([])).array.astype(int).tolist()
+
+    def __repr__(self) -> str:
+        mixed = "" if self.num_components is None else f"a mixture of {self.num_components}, each "
+        return f"<Head from {self.size} outputs to {mixed}{self._layout}>"
+
+    def __call__(self, outputs: ArrayLike) -> Model:
         """The model for `outputs`, in their dtype; half precision is widened to float32."""
         outputs = arrays.cast(arrays.as_numbers(outputs, "outputs"), arrays.float_dtype(outputs))
         arrays.require_last_axis(outputs, (self.size,), "outputs")
@@ -115,62 +232,29 @@ class Head:
             arrays.require(arrays.finite, "outputs must be finite", outputs)
         return _build(self, outputs)
 
-    def _position(self, outputs: Array) -> TWCM | Mixture:
+    def _position(self, outputs: Array) -> Model:
         outputs = jnp.where(jnp.isfinite(outputs).all(), outputs, jnp.nan)
         outputs = jnp.clip(outputs, -_LARGEST_OUTPUT, _LARGEST_OUTPUT)
-        count = len(self.hub)
-        fixed: list[Any] = [
-            np.asarray(a, outputs.dtype)
-            for a in (self.hub, self.signs, _shifts(count), *self._starts)
-        ]
+        starts, log_weights, gains = jax.tree.map(
+            lambda constant: jnp.asarray(constant.array, outputs.dtype),
+            (self._starts, self._log_weights, self._gains),
+        )
         if self.num_components is None:
-            return self._component(outputs, *(jnp.asarray(a[0]) for a in fixed))
-        rows = outputs.reshape(count, -1)
+            return self._layout.build(outputs * gains[:-1], take(starts, 0))
+        rows = outputs.reshape(self.num_components, -1) * gains[None]
         return Mixture._new(
-            log_weights=jax.nn.log_softmax(_LOGIT_GAIN * rows[:, -1]),
-            components=jax.vmap(self._component)(rows[:, :-1], *fixed),
+            log_weights=jax.nn.log_softmax(log_weights + rows[:, -1]),
+            components=jax.vmap(self._layout.build)(rows[:, :-1], starts),
         )
 
-    def _component(
-        self, outputs: Array, hub: Array, signs: Array, shifts: Array, *starts: Array
-    ) -> TWCM:
-        *pieces, rest = jnp.split(outputs, np.cumsum([*map(maps.marginal_size, self.marginals)]))
-        marginals = tuple(map(maps.to_marginal, self.marginals, pieces, starts))
-        if not rest.size:
-            rest = jnp.zeros(2, outputs.dtype)
-        elif not any(family.parameters for family in self.marginals):
-            # Only their copulas can tell such components apart.
-            rest = rest + jnp.resize(shifts, rest.shape)
-        blank: Any = self._form.blank(rest[0])
-        xi = unconstrained.to_xi(maps.to_unconstrained(rest))
-        copula = blank._with_choices(hub, signs)._replace(_xi=xi)
-        return TWCM._new(copula=copula, marginals=marginals, _origins=(None,) * 3)
+
+def _family(choice: Choice) -> str | type[Marginal]:
+    return type(choice) if isinstance(choice, Marginal) else choice
 
 
 @partial(jax.jit, static_argnums=0)
-def _build(head: Head, outputs: Array) -> Any:
+def _build(head: Head, outputs: Array) -> Model:
     build = head._position
     for _ in outputs.shape[:-1]:
         build = jax.vmap(build)
     return build(outputs)
-
-
-def _shifts(count: int) -> np.ndarray:
-    """A point of [-1/2, 1/2)³ for each component, the first at 0."""
-    return (np.outer(np.arange(count), _STRIDES) + 0.5) % 1 - 0.5
-
-
-def _frozen(matrix: np.ndarray) -> tuple[tuple[Any, ...], ...]:
-    return tuple(map(tuple, matrix.tolist()))
-
-
-def _for_each(given: Any, defaults: Sequence[Any], count: int, name: str) -> np.ndarray:
-    """A discrete choice for each component."""
-    if given is None:
-        return np.array([defaults[k % len(defaults)] for k in range(count)])
-    if not arrays.is_concrete(given):
-        raise ValueError(f"a head's {name} must be plain numbers, not traced ones")
-    array, one = np.asarray(arrays.as_numbers(given, name)), np.shape(defaults[0])
-    if array.shape not in (one, (count, *one)):
-        raise ValueError(f"{name} must have shape {one} or {(count, *one)}, but has {array.shape}")
-    return np.broadcast_to(array, (count, *one))

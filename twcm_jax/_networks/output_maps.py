@@ -1,19 +1,19 @@
-"""From a network's outputs to one marginal, or to the copula's unconstrained vector.
+"""From a network's outputs to a family's named parameters: a marginal's, or a simple copula's.
 
 Each map is smooth and nearly the identity about zero, and ends in a range where float32 has room
 for log-densities, draws and the gradients of both. Trained weights depend on these maps, so they
 are the same in both precisions and must never change.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import DTypeLike
 
 from twcm_jax._core.arrays import is_concrete
 from twcm_jax._core.domains import DOMAINS
+from twcm_jax._core.parametric import Parametric
 from twcm_jax._marginals.gamma import Gamma
 from twcm_jax._marginals.kato_jones import KatoJones
 from twcm_jax._marginals.marginal import Marginal
@@ -22,6 +22,7 @@ from twcm_jax._marginals.uniform import Uniform
 from twcm_jax._marginals.von_mises import VonMises
 from twcm_jax._marginals.weibull import Weibull
 from twcm_jax._numerics.circle import TAU, Point, wrap
+from twcm_jax._numerics.soft_limits import between, beyond, within
 
 Range = tuple[float, float]
 
@@ -30,27 +31,29 @@ _BY_DOMAIN: dict[str, Range] = {
     "positive": (1e-5, 1e5),
     "non_negative": (1e-5, 1e5),
     "unit": (1e-4, 1 - 1e-4),
+    "signed_unit": (1e-4 - 1, 1 - 1e-4),
     "half": (1e-3, 0.5 - 1e-3),
 }
 # A parameter that ends up in an exponent needs a narrower range, or draws overflow or reach 0.
-_BY_FAMILY: dict[type[Marginal], dict[str, Range]] = {
+_BY_FAMILY: dict[type, dict[str, Range]] = {
     VonMises: {"concentration": (1e-4, 1e6)},
     Weibull: {"scale": (1e-4, 1e4), "concentration": (0.25, 100)},
     Gamma: {"concentration": (0.25, 1e3), "rate": (1e-4, 1e4)},
     LogNormal: {"loc": (-15, 15), "scale": (1e-3, 6)},
 }
-_LARGEST_Z = 5.0  # |φ| = tanh 5 = 0.99991
 _LARGEST_SHAPE = 1.4  # Kato-Jones's shape then has radius sin 1.4 = 0.985, so its density is not 0
+# A fitted value may lie at the end of its range, or past it. It can still go this much further.
+_LEAST_ROOM = 0.5
 
 
-def check_family(family: type[Marginal]) -> None:
+def check_family(family: type[Parametric]) -> None:
     """Raise unless every vector of outputs can be made a member of the family."""
-    name = family.__name__
+    name, settings = family.__name__, set(family._static) - {"_size"}
     if not issubclass(family, Uniform) and (
-        not family.parameters or family._static or family._fields != tuple(family.parameters)
+        not family.parameters or settings or family._fields != tuple(family.parameters)
     ):
         raise ValueError(f"a head needs a family that its `parameters` describe; {name} is not one")
-    if family._check is not Marginal._check and family._with_free is Marginal._with_free:
+    if family._check is not Parametric._check and family._with_free is Parametric._with_free:
         raise ValueError(
             f"{name} ties its parameters together in `_check`, so a head needs its `_with_free`"
         )
@@ -64,8 +67,14 @@ def check_family(family: type[Marginal]) -> None:
             )
 
 
-def marginal_size(family: type[Marginal]) -> int:
-    return len(family.parameters) + len(_angles(family))
+def count_outputs(family: type[Parametric]) -> int:
+    return len(steers_angle(family))
+
+
+def steers_angle(family: type[Parametric]) -> list[bool]:
+    """For each output, whether it is one of an angle's two."""
+    each = ([True, True] if name in _angles(family) else [False] for name in family.parameters)
+    return [flag for flags in each for flag in flags]
 
 
 def spread_starts(family: type[Marginal], shifts: np.ndarray) -> np.ndarray:
@@ -100,47 +109,59 @@ def _starts(marginal: Marginal) -> Array:
         if name in _ranges(family):
             centre, low, high = _limits(family, name, free.dtype)
             x = free[i] - centre
-            free = free.at[i].set(_beyond(Point(x, 0), jnp.where(x < 0, low, high)).x)
+            free = free.at[i].set(beyond(Point(x, 0), jnp.where(x < 0, low, high)).x)
     if issubclass(family, KatoJones):
-        free = free.at[2:].set(jnp.stack(_beyond(Point(*free[2:]), _LARGEST_SHAPE)))
+        free = free.at[2:].set(jnp.stack(beyond(Point(*free[2:]), _LARGEST_SHAPE)))
     return free
 
 
-def to_marginal(family: type[Marginal], outputs: Array, start: Array) -> Marginal:
-    """One marginal. `start` has an entry for each parameter, which is added to its output."""
-    blank = family._new(**dict.fromkeys(family._fields, jnp.zeros((), outputs.dtype)))
-    if not family.parameters:
-        return blank
+def to_free(family: type[Parametric], outputs: Array, start: Array, exact: bool) -> Array:
+    """The argument of `_with_free`. `start` has an entry for each parameter.
+
+    If `exact`, zero output gives `start` itself, wherever it lies. Otherwise `start` is added to
+    the outputs before they are drawn into range.
+    """
     entries, free = iter(jnp.unstack(outputs)), []
     for name, first in zip(family.parameters, jnp.unstack(start), strict=True):
         if name in _angles(family):
-            value = wrap(first + _direction(Point(1 + next(entries), next(entries))))
-        else:
-            value = first + next(entries)
-        if name in _ranges(family):
+            free.append(turned(first, next(entries), next(entries)))
+        elif name in _ranges(family):
             centre, low, high = _limits(family, name, outputs.dtype)
-            value = centre + _within(Point(value, 0), jnp.where(value < 0, low, high)).x
-        free.append(value)
+            if exact:
+                free.append(moved(first, next(entries), centre + low, centre + high))
+            else:
+                free.append(centre + between(first + next(entries), low, high))
+        else:
+            free.append(first + next(entries))
     if issubclass(family, KatoJones):
-        free[2:] = _within(Point(*free[2:]), _LARGEST_SHAPE)
-    return blank._with_free(jnp.stack(free))
+        if exact:
+            free[2:] = Point(*start[2:]).plus(within(Point(*outputs[-2:]), _LARGEST_SHAPE))
+        else:
+            free[2:] = within(Point(*free[2:]), _LARGEST_SHAPE)
+    return jnp.stack(free)
 
 
-def to_unconstrained(outputs: Array) -> Array:
-    """The `z` of `TWCC.from_unconstrained`, from two outputs or four."""
-    if len(outputs) == 2:
-        return _within(Point(outputs, 0), _LARGEST_Z).x
-    return jnp.concatenate(_within(Point(outputs[:2], outputs[2:]), _LARGEST_Z))
+def turned(start: Array, x: Array, y: Array) -> Array:
+    """`start` plus the direction of the vector (1 + x, y)."""
+    # The slope is 1 over the vector's length, so a speck about the origin is given none.
+    speck = Point(1 + x, y).norm2() < 1e-8
+    return wrap(start + jnp.arctan2(jnp.where(speck, 0, y), jnp.where(speck, 1, 1 + x)))
 
 
-def _angles(family: type[Marginal]) -> list[str]:
+def moved(start: Array, output: Array, low: Array | float, high: Array | float) -> Array:
+    """`start + output`, kept softly between two ends."""
+    down, up = jnp.minimum(low - start, -_LEAST_ROOM), jnp.maximum(high - start, _LEAST_ROOM)
+    return start + between(output, down, up)
+
+
+def _angles(family: type[Parametric]) -> list[str]:
     """The parameters that take two outputs. A family with its own chart has only `loc` in it."""
-    own_chart = family._with_free is not Marginal._with_free
+    own_chart = family._with_free is not Parametric._with_free
     angles = [name for name, domain in family.parameters.items() if domain == "angle"]
     return [name for name in angles if name == "loc" or not own_chart]
 
 
-def _ranges(family: type[Marginal]) -> dict[str, Range]:
+def _ranges(family: type[Parametric]) -> dict[str, Range]:
     if issubclass(family, KatoJones):
         ranges = {"gamma": (1e-3, 1 - 1e-3)}
     else:
@@ -150,25 +171,8 @@ def _ranges(family: type[Marginal]) -> dict[str, Range]:
     return ranges | getattr(family, "_head_ranges", {})
 
 
-def _limits(family: type[Marginal], name: str, dtype: Any) -> tuple[Array, Array, Array]:
+def _limits(family: type[Parametric], name: str, dtype: DTypeLike) -> tuple[Array, Array, Array]:
     """A free parameter's centre, and its ends measured from there. The centre is 0 if it can be."""
     low, high = DOMAINS[family.parameters[name]].to_free(jnp.array(_ranges(family)[name], dtype))
     centre = jnp.where((low < 0) & (high > 0), 0, (low + high) / 2)
     return centre, low - centre, high - centre
-
-
-def _direction(point: Point) -> Array:
-    """The argument. Its slope is 1/|point|, so it has no derivative in a speck about the origin."""
-    speck = point.norm2() < 1e-8
-    return jnp.arctan2(jnp.where(speck, 0, point.y), jnp.where(speck, 1, point.x))
-
-
-def _within(point: Point, radius: Any) -> Point:
-    """Into a disk. Unlike that of tanh, the slope dies slowly, so training can come back."""
-    return point.scaled(lax.rsqrt(1 + point.norm2() / radius**2))
-
-
-def _beyond(point: Point, radius: Any) -> Point:
-    """The inverse of `_within`. A point past 95% of the radius, where that is flat, moves in."""
-    point = point.scaled(lax.rsqrt(jnp.maximum(point.norm2() / (0.95 * radius) ** 2, 1)))
-    return point.scaled(lax.rsqrt(1 - point.norm2() / radius**2))

@@ -193,6 +193,12 @@ class SineSkewed(Copula):
     def _choices(self) -> Choices:
         return self.copula._choices()
 
+    def _with_choices(self, hub: Array, signs: Array) -> Self:
+        return self._replace(copula=self.copula._with_choices(hub, signs))
+
+    def _bounded(self, outputs: Array) -> Array:
+        return jnp.concatenate([self.copula._bounded(outputs[:-3]), super()._bounded(outputs[-3:])])
+
     def _pair_terms(
         self, u: Sequence[Array], seen: Seen, fold: Fold | None = None
     ) -> PairTerms | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._copulas.copula import Choices, Copula, PairTerms
+from twcm_jax._copulas.copula import LARGEST_STEP, Choices, Copula, PairTerms
 from twcm_jax._copulas.folding import Fold
 from twcm_jax._core import arrays, discrete
 from twcm_jax._core.arrays import ArrayLike, Shape, unstack
@@ -19,6 +19,7 @@ from twcm_jax._core.parameters import Label, Parameters, pair_labels
 from twcm_jax._core.saving import Node
 from twcm_jax._numerics.circle import PI, Point, unit
 from twcm_jax._numerics.precision import tiny
+from twcm_jax._numerics.soft_limits import within
 
 # With more variables than this, signs come from the pairwise moments and are not all tried.
 _FEW = 3
@@ -103,6 +104,11 @@ class HubCopula(Copula):
     def _turns(self, angles: Array) -> Array:
         v = self.signs * angles
         return jnp.where(jnp.arange(len(v) - 1) < self.hub, v[:-1], v[1:]) - v[self.hub]
+
+    def _bounded(self, outputs: Array) -> Array:
+        if not self._rotated:
+            return super()._bounded(outputs)
+        return jnp.concatenate(within(Point(*jnp.split(outputs, 2)), LARGEST_STEP))
 
     def _choices(self) -> Choices:
         return Choices(self.hub, self.signs, self._signs is not None)
