@@ -110,6 +110,25 @@ def test_both_mirror_images_have_the_mass_that_quadrature_gives(family):
 
 
 @slow
+def test_a_kato_jones_angle_has_the_mirror_images_that_importance_sampling_gives():
+    rng = np.random.default_rng(5)
+    x = rng.uniform(-np.pi, np.pi, (20, 1)) + [0, 1] * stats.cauchy(1.0, 0.5).rvs((20, 1), rng)
+    loc, gamma, radius, turn, phi = rng.uniform(size=(5, 300_000, 1))
+    d, phi = (x[:, 0] - 2 * np.pi * loc) % (2 * np.pi), 2 * phi - 1
+    w = gamma + (1 - gamma) * np.sqrt(radius) * np.exp(2j * np.pi * turn)
+    z = np.exp(-1j * d)
+    own = 1 + 2 * gamma * (z / (1 - w * z)).real
+    u = d + 2 * gamma * ((np.log(1 - w * z) - np.log(1 - w)) / w).imag
+    mass = (own * kernel(phi, x[:, 1] - u)).prod(1)
+    mass /= mass.sum()
+    positive = mass @ (phi[:, 0] > 0)
+    assert 0.1 < positive < 0.9 and 1 / (mass @ mass) > 1000
+    samples = tn.fit_bayes(KEY, x, ["kato_jones", "uniform"], **SHORT).samples
+    assert (samples["phi"] > 0).mean() == pytest.approx(positive, abs=0.06)
+    assert samples["gamma_0"].mean() == pytest.approx(mass @ gamma[:, 0], rel=0.12)
+
+
+@slow
 def test_four_angles_with_signs_and_phases_are_recovered():
     copula = tw.MWCC([0.35, 1.0, -0.25, 0.3], signs=[1, -1, 1, 1], phases=[0.5, 0.0, -1.0])
     x = tw.TWCM(copula, tw.WrappedCauchy(3.0, 0.6)).sample(KEY, 300)
@@ -123,6 +142,12 @@ def test_four_angles_with_signs_and_phases_are_recovered():
 
 
 GOOD = np.random.default_rng(0).uniform(0.1, 3, (30, 4))
+
+
+def test_jaxs_default_precision_gives_float32_draws_and_no_warning():
+    with jax.enable_x64(False):
+        result = jax.eval_shape(lambda: tn.fit_bayes(KEY, GOOD[:, :2], "uniform"))
+    assert {a.dtype for a in jax.tree.leaves(result.model)} == {np.dtype("float32")}
 
 
 @pytest.mark.parametrize(

@@ -223,13 +223,12 @@ def test_numpyros_mixture_agrees_with_ours(components):
     assert jax.eval_shape(lambda: theirs.sample(KEY, (5,))).shape == (5, 3)
 
 
-@pytest.mark.parametrize("kind", [CircularReparam, tn.CircularReparam])
-def test_circular_reparam_accepts_angles(kind):
+def test_circular_reparam_accepts_angles():
     def program():
         numpyro.sample("u", tn.TWCC(COPULA))
         numpyro.sample("a", tn.WrappedCauchy(3.0, 0.6))
 
-    config = {"u": kind(), "a": kind()}
+    config = dict.fromkeys("ua", CircularReparam())
     values = {"u_unwrapped": X[0], "a_unwrapped": X[0, 0]}
     density = jax.jit(
         lambda: log_density(numpyro.handlers.reparam(program, config), (), {}, values)[0]
@@ -393,6 +392,7 @@ def test_numpyros_von_mises_is_a_circular_marginal():
         ),
         (lambda: tn.TWCC(COPULA, observed=[True, False]), "observed must have shape"),
         (lambda: tn.Mixture([1, 1], tn.as_distribution(PAIR, observed=True)), "its own mask"),
+        (lambda: CircularReparam()("x", tn.as_distribution(MODEL), None), "all angles, and x is"),
         (lambda: tn.init_to_circular_mean(X), "names of sites"),
         (lambda: tn.VonMises(0.0, -1.0), "not negative"),
         (lambda: tn.as_distribution(dist.Normal()), "twcm_jax model"),

@@ -8,6 +8,8 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from numpyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
+from numpyro.infer.reparam import CircularReparam
+from numpyro.infer.util import initialize_model
 from reference import circular_distance
 from scipy import stats
 
@@ -71,6 +73,7 @@ def test_prior_predictive():
     assert np.cos(offsets).mean() == pytest.approx(0.8, abs=0.02)
 
 
+@pytest.mark.slow
 def test_svi_with_a_reparameterised_guide_finds_its_target():
     def guide():
         loc, z = numpyro.param("loc", -2.0), numpyro.param("z", jnp.zeros(2))
@@ -106,19 +109,43 @@ def test_the_elbo_of_latent_angles_is_their_log_evidence(kind):
     assert float(losses[-300:].mean()) == pytest.approx(np.log(2 * np.pi), abs=0.05)
 
 
-def test_a_reparameterised_model_has_a_prior_predictive():
-    @numpyro.handlers.reparam(config={"loc": tn.CircularReparam()})
+def test_a_circular_guide_gets_the_elbo_of_a_diffuse_angle():
+    def model():
+        numpyro.sample("loc", tn.Uniform())
+
+    def guide():
+        numpyro.sample("loc", tn.WrappedCauchy(1.0, 0.3))
+
+    loss = jax.jit(lambda key: Trace_ELBO(4000).loss(key, {}, model, guide))(KEY)
+    assert float(loss) == pytest.approx(-np.log(1 - 0.3**2), abs=0.02)
+
+
+def test_a_model_with_numpyros_circular_reparam_has_a_prior_predictive():
+    @numpyro.handlers.reparam(config=dict.fromkeys(["loc", "pair", "u"], CircularReparam()))
     def model():
         with numpyro.plate("groups", 2):
             numpyro.sample("loc", tn.WrappedCauchy(3.0, 0.6))
+        numpyro.sample("pair", tn.WrappedCauchy(3.0, 0.6).expand([2]).to_event(1))
+        numpyro.sample("u", tn.TWCC(COPULA))
 
-    loc = np.asarray(jax.jit(Predictive(model, num_samples=1000))(KEY)["loc"])
-    assert loc.shape == (1000, 2) and (loc[:, 0] != loc[:, 1]).all()
-    assert np.cos(loc - 3).mean() == pytest.approx(0.6, abs=0.05)
+    drawn = jax.device_get(jax.jit(Predictive(model, num_samples=1000))(KEY))
+    for angles in (drawn["loc"], drawn["pair"]):
+        assert angles.shape == (1000, 2) and (angles[:, 0] != angles[:, 1]).all()
+        assert np.cos(angles - 3).mean() == pytest.approx(0.6, abs=0.05)
+    assert np.cos(drawn["u"][:, 0] - drawn["u"][:, 1]).mean() == pytest.approx(0.5, abs=0.06)
 
 
-def groups(x):
-    mean = numpyro.sample("mean", dist.Normal(0.0, 3.0))
+def test_circular_reparam_is_unchanged_for_numpyros_own_sites():
+    @numpyro.handlers.reparam(config={"loc": CircularReparam()})
+    def model():
+        numpyro.sample("loc", dist.VonMises(3.0, 2.0))
+
+    trace = numpyro.handlers.trace(numpyro.handlers.substitute(model, {"loc_unwrapped": 4.0}))
+    assert isinstance(trace.get_trace()["loc_unwrapped"]["fn"], dist.ImproperUniform)
+
+
+def groups(x, prior=None):
+    mean = numpyro.sample("mean", prior or dist.Normal(0.0, 3.0))
     spread = numpyro.sample("spread", dist.HalfNormal(1.0))
     with numpyro.plate("groups", x.shape[1]):
         loc = numpyro.sample("loc", dist.Normal(mean, spread))
@@ -137,6 +164,29 @@ def test_locations_on_both_sides_of_the_cut_start_on_one_turn():
     trace = numpyro.handlers.trace(started).get_trace(GROUPED)
     assert circular_distance(trace["loc"]["value"], LOCS).max() < 0.2
     assert abs(trace["loc"]["value"] - trace["mean"]["value"]).max() < 0.5
+
+
+@pytest.mark.filterwarnings("ignore:Continuous inference poorly handles circular")
+@pytest.mark.parametrize(
+    ("prior", "config"),
+    [
+        (tn.WrappedCauchy(-2.0, 0.1), {}),
+        (dist.VonMises(-2.0, 0.1), {}),
+        (tn.WrappedCauchy(-2.0, 0.1), {"mean": CircularReparam()}),
+    ],
+)
+def test_groups_start_beside_a_common_mean_that_is_wrapped(prior, config):
+    x, model = GROUPED - 0.6, numpyro.handlers.reparam(groups, config)
+    start = tn.init_to_circular_mean({"mean": x.ravel(), "loc": x})
+
+    @jax.jit
+    def begin(key):
+        found = initialize_model(key, model, init_strategy=start, model_args=(x, prior))
+        return found.postprocess_fn(found.param_info.z)
+
+    values = begin(KEY)
+    assert float(values["mean"]) == pytest.approx(np.pi - 0.6, abs=0.1)
+    assert abs(values["loc"] - values["mean"]).max() < 0.5
 
 
 @pytest.mark.slow

@@ -171,6 +171,7 @@ def run_chain(log_prob, start, bijector, step, draws):
     )
 
 
+@pytest.mark.slow
 def test_a_latent_value_crosses_the_cut_and_has_the_right_margins():
     @jax.jit
     def run(model):
@@ -184,6 +185,7 @@ def test_a_latent_value_crosses_the_cut_and_has_the_right_margins():
     assert stats.kstest(draws[..., 2].ravel(), stats.weibull_min(2, scale=1.5).cdf).statistic < 0.03
 
 
+@pytest.mark.slow
 def test_a_joint_distribution_recovers_known_parameters():
     @tfd.JointDistributionCoroutineAutoBatched
     def joint():
@@ -226,7 +228,12 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", OTHERS)
+QUICK = ("folded pair", "mixture")
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in OTHERS]
+)
 def test_any_model_keeps_its_folds_and_its_mask_through_jit_and_slices(name):
     model = OTHERS[name]()
     (size,) = model.event_shape

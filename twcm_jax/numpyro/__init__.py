@@ -1,10 +1,11 @@
 """The package's models as NumPyro distributions, and a Bayesian fit in one call."""
 
+from twcm_jax.numpyro import _reparam  # noqa: F401  (it extends NumPyro's CircularReparam)
 from twcm_jax.numpyro._adapter import as_distribution
 from twcm_jax.numpyro._bayes_model import BayesModel
 from twcm_jax.numpyro._bayes_result import BayesResult
 from twcm_jax.numpyro._fit_bayes import fit_bayes
-from twcm_jax.numpyro._latent import CircularReparam, init_to_circular_mean
+from twcm_jax.numpyro._initialisation import init_to_circular_mean
 from twcm_jax.numpyro._named import (
     TWCC,
     TWCM,
@@ -23,7 +24,6 @@ __all__ = [
     "BayesModel",
     "BayesResult",
     "Cardioid",
-    "CircularReparam",
     "KatoJones",
     "Mixture",
     "StereographicT",

@@ -115,7 +115,8 @@ class Terms(NamedTuple):
 
         def one(index: Array) -> tuple[Copula, Array]:
             def skipped() -> tuple[Copula, Array]:
-                return take(self.modes.charts, index), jnp.asarray(jnp.finfo(float).min / 2, float)
+                lowest = jnp.finfo(jnp.result_type(float)).min
+                return take(self.modes.charts, index), jnp.asarray(lowest / 2)
 
             return lax.cond(self.modes.live[index], lambda: self.chart(form, index), skipped)
 

@@ -141,3 +141,10 @@ def support_of(ranges: Sequence[Range], event_dim: int) -> Constraint:
 def ends_of(support: Any) -> tuple[Any, Any]:
     """The ends of a NumPyro support on the line, with None where it has none."""
     return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+
+
+def is_circular(support: Constraint) -> bool:
+    """Whether every variable is an angle, by this package's supports or by NumPyro's."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support is constraints.circular
