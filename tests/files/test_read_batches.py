@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from twcm_jax._cli import file_options, options
-from twcm_jax._io.reading import read
+from twcm_jax._io.formats.dispatch import read_table
+from twcm_jax._io.reading import read, select
 
 DEGREES = np.random.default_rng(0).uniform(-180, 180, (3, 6, 2)).round(2)
 
@@ -74,6 +75,7 @@ def test_the_command_takes_them_too(tmp_path):
     for given in (paths, [str(tmp_path)]):
         for command in (["fit"], ["score", "model.json"], ["predict", "model.json"]):
             args = options.parse([*command, *given, "--by", "file"])
-            assert len(read(**file_options.read_keywords(args)).groups) == 3
+            table = read_table(**file_options.table_keywords(args))
+            assert len(select(table, by=args.by).groups) == 3
             assert file_options.input_files(args) == paths
     assert options.parse(["predict", "model.json", "--given", "phi=1"]).file is None

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from twcm_jax._cli import file_options, options
-from twcm_jax._io.reading import read
+from twcm_jax._io.formats.dispatch import read_table
+from twcm_jax._io.reading import read, select
 
 CASES = Path(__file__).parent / "cases"
 BEARINGS = [212, 225, 240, 198, 231, 205]
@@ -291,7 +292,7 @@ def test_own_codes(load):
 def test_the_command_has_these_options():
     def rows(*flags):
         args = options.parse(["fit", str(CASES / "fill-99.9.csv"), *flags])
-        return len(read(**file_options.read_keywords(args) | {"missing": "drop"}))
+        return len(select(read_table(**file_options.table_keywords(args))))
 
     assert [rows(), rows("--keep-suspect")] == [5, 6]
     assert (

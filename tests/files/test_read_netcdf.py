@@ -103,7 +103,7 @@ def test_a_grid_is_a_batch_or_needs_a_point(tmp_path, kind, monkeypatch):
     assert data.groups[1] == ("50.1", "358.5") and data.compass == (True, True, False)
     np.testing.assert_array_equal(data.padded()[0], SEA.reshape(5, 6, 3).swapaxes(0, 1))
     args = options.parse(["fit", str(path), "--point", "lat=50.02,lon=-1.1"])
-    point = file_options.read_keywords(args)["point"]
+    point = file_options.table_keywords(args)["point"]
     monkeypatch.setattr(source, "MAX_CELLS", 40)
     for given in (point, (50.02, -1.1), {"latitude": 50, "longitude": 359}):
         data = read(path, point=given)

@@ -8,7 +8,7 @@ from typing import Any
 
 from twcm_jax._io.folders import expand, title_of
 
-# The table carries these. The others say what to take from it.
+# The options of `read_table`, which parses the file. `select` takes the choices below.
 _TABLE_OPTIONS = (
     "encoding",
     "decimal",
@@ -59,12 +59,6 @@ def add_flags(parser: ArgumentParser, columns: str) -> Callable[..., object]:
     add("--topology", **PATH, help="the file that names a trajectory's atoms")
     add("--point", metavar="lat=Y,lon=X", help="the place to read in a netCDF grid")
     return add
-
-
-def read_keywords(args: Namespace) -> dict[str, Any]:
-    """Every argument of `read`, the path included. A flag that the command lacks is left out."""
-    given = (name for name in _TABLE_OPTIONS + _CHOICES if name in args)
-    return {"path": args.files} | {name: getattr(args, name) for name in given}
 
 
 def table_keywords(args: Namespace) -> dict[str, Any]:

@@ -82,7 +82,7 @@ def residues_of(table: Table, values: np.ndarray, scope: np.ndarray) -> Residues
         return None
 
     def detached(key: str) -> Column:
-        # A text column is a view, which would keep the whole table in memory.
+        # A text column is a view of the whole table, so copying it lets the table be freed.
         return Column(columns[key].name, columns[key].cells.copy(), columns[key].codes)
 
     keys = tuple(detached(key) for key in _CHAIN_KEYS if key in columns)

@@ -14,8 +14,8 @@ from twcm_jax._io.screening.suspects import find_suspects, without_plain_fills
 from twcm_jax._io.source import FilePath
 from twcm_jax._io.tables.angles import find_circular, find_units, is_bearing
 from twcm_jax._io.tables.choice import default_columns
-from twcm_jax._io.tables.gaps import Cells, in_scope, rows_to_keep
 from twcm_jax._io.tables.joined import check_files_agree, to_one_unit
+from twcm_jax._io.tables.missing_cells import Cells, in_scope, rows_to_keep
 from twcm_jax._io.tables.table import Column, Table, names_of
 from twcm_jax._io.tables.units import Unit
 from twcm_jax._io.tables.values import MissingValues, parse, require_a_value

@@ -58,7 +58,7 @@ def _find_separator(text: str, decimal: str | None) -> tuple[str, int]:
         del fits[","]
     best = max(fits, key=lambda separator: fits[separator].numbers)
     fit = fits[best]
-    # Spaces also occur inside labels, so they need more than a higher count.
+    # Spaces also occur inside labels, so they are chosen only if the best separator does badly.
     if (
         spaced.numbers >= fit.numbers
         and spaced.width > 1

@@ -29,7 +29,8 @@ def read_topology(path: Path, kind: str | None = None) -> Topology:
     data = read_bytes(path)  # It is parsed whole, so the size limit applies.
     mda = require("MDAnalysis", "structures", "trajectories")
     suffix, notes = f".{kind.lower()}" if kind else suffix_of(path), []
-    # MDAnalysis takes any fall in a residue number for an overflow, and discards a TPR file's.
+    # Residue numbers are read here, because MDAnalysis takes any fall in them for an overflow, and
+    # renumbers a TPR file's from 1.
     numbers: dict[int, str] = {}
     with parsing(f"a trajectory with the topology {path.name}"):
         if suffix in (".pdb", ".ent", ".gro"):

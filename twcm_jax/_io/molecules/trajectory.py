@@ -36,14 +36,14 @@ _SIGNATURES = {
     "CRD": rb"(?:\*.*\n)+ *\d+(?: +EXT)? *\r?\n +\d+ +\d+ +\w+ +\S+ +-?\d+\.\d{5}",
     "GRO": rb".*\n *\d+ *\r?\n[ \d-]{4}\d.{10}[ \d]{4}\d(?: *-?\d+\.\d{3,}){3}",
 }
-# A table of numbers could look like these, so they count only beside a topology.
+# A plain table could look like these, so they are tried only with a topology or a .crd suffix.
 _AMBER_TEXT = {
     "RESTRT": rb".*\n *\d+(?: +\S+)* *\r?\n(?:[ \d-]{4}\.\d{7}){3}",
     "TRJ": rb".*\n(?:[ \d-]{4}\.\d{3}){10} *\r?\n",
 }
 XYZ_START = re.compile(rb" *\d+[ \r]*\n.*\n *[A-Z]\w{0,3}(?:[ \t]+-?\d[\d.]*){3}[ \t\r]*\n")
 NAME_THEIR_ATOMS = ("CRD", "GRO")
-# Structures without a box carry a 1 Å cube in its place.
+# A PDB file with no periodic box declares a 1 Å cube, which must not be taken for one.
 _SMALLEST_BOX = 5.0
 
 

@@ -72,7 +72,7 @@ def _place(column: Column) -> list[str]:
         *_DIRECTION,
         *_SPEED_WORDS,
     }
-    # A number between brackets is a sensor's height, unless it scales a unit.
+    # Brackets may hold a sensor's height, as in (10 m), but (10s deg) is only a unit.
     words = names.words(names.BRACKETED.sub(lambda b: b[0] * ("deg" not in b[0]), column.name))
     general = general.union(*_SUBJECTS.values())
     return [w for w in words if w not in general and not (is_speed({w}) or is_wave_height({w}))]
@@ -144,14 +144,14 @@ def _zero_together(
 
 
 def _zero_means_calm(degrees: np.ndarray) -> bool:
-    """Weather services write north as 360, which leaves 0 for a calm."""
+    """Whether 0 is too common to be north. Weather services write north as 360, and a calm as 0."""
     zeros, norths = np.count_nonzero(degrees == 0), np.count_nonzero(degrees == 360)
     if zeros < 2 or zeros == len(degrees):
         return False
     near = degrees[(degrees != 0) & (np.abs((degrees + 180) % 360 - 180) <= 45)]
     commonest = np.unique(near, return_counts=True)[1].max(initial=0)
     if norths and not (degrees % 10).any():
-        # Mere rounding would share one bin's count between 0 and 360.
+        # If 0 and 360 both meant north, together they would be about as common as 10 or 350.
         beside = np.count_nonzero((degrees == 10) | (degrees == 350)) / 2
         if zeros + norths > 1.5 * beside + 2 * np.sqrt(beside) and zeros > norths / 2:
             return True

@@ -37,6 +37,7 @@ _TELLING = [*_NINES, *_LIMITS, _HUGE]
 
 
 def _among(x: np.ndarray, sizes: list[float]) -> np.ndarray:
+    """A mask of the values that are one of these sizes, with either sign."""
     # A fill value may have passed through single precision.
     size, codes = np.minimum(np.abs(x), _HUGE).astype(np.float32), np.array(sizes, np.float32)
     # Matching the last 16 bits first is several times faster than searching for every value.
@@ -46,12 +47,12 @@ def _among(x: np.ndarray, sizes: list[float]) -> np.ndarray:
 
 
 def telling(x: np.ndarray) -> np.ndarray:
-    """A mask of the spellings that a measurement would seldom hit by chance."""
+    """A mask of the "telling" codes, such as -999, which a measurement seldom hits by chance."""
     return _among(x, _TELLING) | (x == -99)
 
 
 def spelt_like_a_code(x: np.ndarray) -> np.ndarray:
-    """A mask of those, and of the codes that are ordinary numbers too, such as 99 and -1."""
+    """A mask of the telling codes, and of those that are ordinary numbers too, like 99 and -1."""
     ordinary = [*_SHORT, *_REPEATED, *_NEAR_NINES, *_POWERS]
     return _among(x, _TELLING + ordinary) | np.isin(x, _NEGATIVE)
 
@@ -87,7 +88,7 @@ def far_fills(x: np.ndarray, *, below_99: bool = False) -> np.ndarray:
     if low >= 0:
         # In a column of a hundred positive values, even a lone -9 is out of place.
         found |= (codes < 0) & (sure | (apart & ((codes < -60) | (len(rest) >= 100))))
-    # A short code is a likely measurement, so it must also repeat or stand out much further.
+    # A number such as 99 or -9 is often real, so it must also repeat or stand out much further.
     often = (codes < 0) & (counts >= 3) & (len(rest) >= 20)
     repeated = np.where(size > 90, beyond & (counts >= 2), often)
     found |= apart & (size > 1) & (repeated | ((size > 10 * largest) & (size > 90)))
@@ -112,8 +113,9 @@ def too_fine(x: np.ndarray) -> np.ndarray:
 
 
 def _unlisted(x: np.ndarray, spelt: np.ndarray) -> np.ndarray:
-    """A mask of a number of any spelling that dwarfs the others, and either repeats or is alone
-    in its sign.
+    """A mask of a code that is on no list: a number over 100 times the size of all the others.
+
+    It must also repeat, or be the only negative value, since one outlier may be real.
     """
     size = np.where(spelt, 0, np.abs(x))
     top = size == size.max()

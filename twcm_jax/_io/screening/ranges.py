@@ -63,8 +63,8 @@ def impossible(name: str, x: np.ndarray) -> np.ndarray:
         different = len(np.unique(x[negative & ~spelt_like_a_code(x)]))
         if different < max(3, len(x) / (4 if wind or is_wave_height(words) else 10)):
             found |= negative
-    # These limits pass every record, in metres or feet and in any usual unit of speed. A column in
-    # a smaller unit has a large median, and is left alone.
+    # These limits lie above the world records, in metres or feet and in any usual unit of speed.
+    # A column in a smaller unit has a large median, and is left alone.
     usual = np.median(np.abs(x))
     if is_wave_height(words) and usual < 15 and not words & {"cm", "mm"}:
         found |= x > (120 if words & {"ft", "feet"} else 40)
@@ -96,7 +96,8 @@ def out_of_turn(x: np.ndarray, turn: float, *, bearing: bool) -> np.ndarray:
         return out & spelt & (_distance(x, x[~spelt]) > turn / 2)
     if bearing:
         return out
-    # Any number can be a torsion, so these must all be codes or stand a whole turn from the rest.
+    # A torsion may really pass one turn. If any value outside it looks real, being neither a code
+    # nor a whole turn from the rest, only those that are both are removed.
     far = _distance(x, x[~out]) > turn
     return out & (far | spelt) if (far | spelt)[out].all() else out & far & spelt
 
@@ -120,7 +121,8 @@ def _unwrapped(x: np.ndarray, out: np.ndarray, turn: float) -> bool:
         return True
     steps = np.abs(np.diff(x))[out[1:] | out[:-1]]
     steps = steps[steps > 0]
-    # Unwrapping leaves no step above half a turn. A lone excursion must keep closer than that.
+    # Unwrapping leaves no step above half a turn. A single value outside the turn is weaker
+    # evidence, so its steps must be shorter still.
     longest = turn / 4 if count == 1 and len(steps) > 1 else turn / 2
     return bool(np.mean(steps <= longest) >= 0.9)
 

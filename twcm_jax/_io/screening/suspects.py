@@ -9,7 +9,7 @@ from twcm_jax._io.screening import fills, ranges
 from twcm_jax._io.screening.calms import calms, is_direction
 from twcm_jax._io.tables import names
 from twcm_jax._io.tables.angles import is_bearing
-from twcm_jax._io.tables.gaps import Cells
+from twcm_jax._io.tables.missing_cells import Cells
 from twcm_jax._io.tables.table import Column, Table, listing
 from twcm_jax._io.tables.units import TURN, stated_unit
 

@@ -61,7 +61,8 @@ def find_circular(values: Values, units: str | None, notes: list[str]) -> list[C
     circles = {c: found for c, found in circles.items() if found and units in (None, found[0])}
     settle(list(circles), True, "because the values reach both ends of one full turn")
     if not some_stated:
-        # Beside a full signed circle, a column within it that goes well below zero is its like.
+        # If one column fills -180 to 180 (or ±π), another in that range with clearly negative
+        # values is taken for an angle too.
         for half in {TURN[found[0]] / 2 for found in circles.values() if found and found[1]}:
             alike = [
                 c
@@ -96,7 +97,7 @@ def may_all_be_angles(values: Values) -> bool:
 
 
 def _full_circle(x: np.ndarray) -> tuple[str, bool] | None:
-    """The units of a turn whose ends the values crowd but never pass, and whether it is signed."""
+    """The unit of a full turn that the values just fill, if any, and whether it is signed."""
     enough = max(2, len(x) // 500)
     for units, turn in TURN.items():
         for start in (0.0, -0.5):
@@ -158,7 +159,7 @@ def _refuse_doubtful_unit(column: Column, x: np.ndarray) -> None:
         )
     # Weather services also count in tens of degrees, and in 16 or 32 points.
     if is_bearing(column) and len(x) >= 20 and x.min() >= 0 and not (x % 1).any():
-        rest = x[x != 99]  # Their code for a variable wind.
+        rest = x[x != 99]  # In those scales, 99 is a variable wind.
         if len(np.unique(rest)) >= 8 and rest.max() <= 36:
             raise ValueError(
                 f"{column.name} has only whole numbers from {_span(rest)}, which may be tens of "

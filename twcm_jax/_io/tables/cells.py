@@ -7,7 +7,7 @@ from collections.abc import Iterable
 _MISSING = frozenset(
     {"na", "n/a", "n.a.", "nan", "-nan", "<na>", "#n/a", "#nv", "null", "none", "missing", "mm"}
     | {"\\n", "nd", "n.d."}
-    # These have no number either, and a column of directions gives them reasons of their own.
+    # In a column of directions, these are counted under reasons of their own.
     | {"calm", "vrb", "variable"}
 )
 _TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’．，－＋", "--   '.,-+")

@@ -42,7 +42,7 @@ def default_columns(
     """The columns that the file is evidently about. ``count`` is how many the user expects."""
     offered = [column for column in candidates(table) if column not in by]
     angles = [column for column in offered if stated_circular(column)]
-    # These go by name alone, so that a spoilt or empty one is reported, not replaced by another.
+    # The usual columns are found by name alone, so that one with no numbers is reported as such.
     named = [column for column in table.columns if column not in by]
     roles = [names.role(column.name) for column in named]
     if count not in (0, 3) and count in (len(offered), len(angles)):

@@ -107,7 +107,8 @@ def tabulate(rows: Iterable[Row], header: int | bool | None, *, spaced: bool = F
                 break
     if first_line and (not head or head[0][0] != first_line):
         raise ValueError(f"line {first_line} is blank or past the end; correct the header option")
-    # Compass points stand in for numbers only where there are none: a name may look like one.
+    # A column's name may look like a compass point, so points mark the rows of data only in a
+    # table that has no numbers.
     in_words = not numeric_rows and sum(any(map(is_point, cells)) for _, cells in content) > 1
     shape = _Shape(content, is_point if in_words else is_number)
     data_line = next((n for n, cells in content if shape.is_data(cells)), content[-1][0])
@@ -132,7 +133,7 @@ def tabulate(rows: Iterable[Row], header: int | bool | None, *, spaced: bool = F
         if skipped := sum(n < start for n, _ in content):
             notes.append(f"{skipped} line(s) of text above line {start} were skipped.")
 
-    # Where spaces separate, a short row may have lost any of its cells.
+    # With spaces as separators, nothing shows which cell a short row lacks, so it is dropped.
     least = shape.width if spaced else shape.filled[-1] + 1
     table = collect(_body(chain(head, rows), start, notes), labels, least)
     table.notes[:0] = notes

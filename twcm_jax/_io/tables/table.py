@@ -172,7 +172,7 @@ class Table:
         return values, text
 
     def _decimal_mark(self, column: Column, marked: np.ndarray) -> str:
-        """The mark that the column proves, or else the table; empty where that is unsettled."""
+        """The decimal mark, from this column or else the others; empty if neither shows it."""
         if not len(marked):
             return "."
         marks = decimal_marks(marked[:: len(marked) // 300 | 1].tolist())

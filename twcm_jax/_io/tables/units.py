@@ -91,7 +91,7 @@ def stated_unit(column: Column) -> Unit | None:
 def names_a_unit(name: str) -> bool:
     """Whether the name gives a unit that only an angle could have."""
     unit = _understand(name)[0]
-    # Turns and cycles are as often counted as measured.
+    # A column in turns or cycles may be a count. Degrees and radians are judged by names.is_angle.
     return unit is not None and unit.scale not in (1, 360) and names.is_angle(name) is not False
 
 

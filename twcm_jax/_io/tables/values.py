@@ -10,7 +10,7 @@ from twcm_jax._io.tables import compass
 from twcm_jax._io.tables.angles import stated_circular
 from twcm_jax._io.tables.cells import readings
 from twcm_jax._io.tables.choice import candidates
-from twcm_jax._io.tables.gaps import Cells
+from twcm_jax._io.tables.missing_cells import Cells
 from twcm_jax._io.tables.table import Column, Table, names_of
 
 Codes = float | str | Iterable[float | str]
