@@ -102,7 +102,10 @@ class Node:
         if self.get("dtype") not in ("float32", "float64"):
             self.fail("dtype", "must be float32 or float64")
         cells = np.array(self.get(key), object)
-        values = [_NOT_FINITE.get(cell) if isinstance(cell, str) else cell for cell in cells.flat]
+        # ravel, since NumPy's flat iterator raises RuntimeError past 32 axes.
+        values = [
+            _NOT_FINITE.get(cell) if isinstance(cell, str) else cell for cell in cells.ravel()
+        ]
         if not all(type(value) in (int, float) for value in values):
             self.fail(key, "must be a rectangular array of numbers")
         wanted = self.batch + event
