@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+import twcm_jax as tw
+
 ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
@@ -44,6 +46,14 @@ def test_every_export_is_in_the_reference(module):
     documented = set(re.findall(r"^::: (\S+)", reference, re.M))
     package = importlib.import_module(f"twcm_jax{module}")
     assert {f"{package.__name__}.{name}" for name in package.__all__} - documented == set()
+
+
+def test_no_entry_under_attributes_names_several():
+    """The site would take all the names after the first for its type."""
+    sections = {name: (getattr(tw, name).__doc__ or "").split("Attributes:") for name in tw.__all__}
+    assert len(sections["FitResult"]) == 2
+    grouped = re.compile(r"^ +\w+(, \w+)+:", re.M)
+    assert [name for name, parts in sections.items() if grouped.search("".join(parts[1:]))] == []
 
 
 def test_every_page_is_in_the_navigation():

@@ -47,7 +47,11 @@ NOTES = {
 
 
 class Parameter(NamedTuple):
-    """One row of an `Uncertainty`. Its figures and its note have the batch shape."""
+    """One row of an `Uncertainty`, as a named tuple.
+
+    It has `name`, `estimate`, `standard_error`, `lower`, `upper`, `is_angle` and `note`. Its
+    figures and its note have the batch shape.
+    """
 
     name: str
     estimate: Any
@@ -66,15 +70,19 @@ class Uncertainty(Module):
 
     Attributes:
         names: the parameters, in the order of the last axis of the next four.
-        estimate, standard_error, lower, upper: NaN where they do not hold; see `notes`. An angle's
-            interval is not wrapped, so it may pass ±π.
+        estimate: each parameter's fitted value.
+        standard_error: NaN where it does not hold, as are the next two; see `notes`.
+        lower: where each interval starts. An angle's is not wrapped, so it may pass ±π.
+        upper: where each interval ends.
         is_angle: which parameters are angles, in radians.
         level: the intervals' nominal coverage.
         method: "information", "sandwich" or "bootstrap". The rest are None unless it is the last.
         hub_shares: the share of converged resamples that each hub won; for a mixture, by component.
         sign_shares: the same for each of `sign_patterns`, if the dependence has signs and there
             are at most 12 variables.
-        num_failed: how many of the `num_resamples` did not converge, and were left out.
+        num_resamples: how many resamples were drawn.
+        block_length: the length of the runs of rows that were drawn, or None for single rows.
+        num_failed: how many resamples did not converge, and were left out.
         models: the resamples' fits, along a last batch axis. Those that failed are NaN.
     """
 

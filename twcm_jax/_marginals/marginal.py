@@ -32,6 +32,7 @@ class Marginal(Parametric):
     """A family for one variable. Subclass `CircularMarginal` or `LinearMarginal`."""
 
     circular: ClassVar[bool]
+    """Whether the variable is an angle."""
     support: ClassVar[tuple[float, float]] = (-float("inf"), float("inf"))
     """The open interval of values that the family accepts."""
     _nonparametric: ClassVar[bool] = False

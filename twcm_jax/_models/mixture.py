@@ -74,6 +74,7 @@ class Mixture(Joint):
 
     @property
     def num_components(self) -> int:
+        """K, the number of components."""
         return self.log_weights.shape[-1]
 
     @property

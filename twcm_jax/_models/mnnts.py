@@ -34,6 +34,7 @@ class MNNTS(Distribution):
     _real: Array  # the coefficients, flattened into one last axis
     _imag: Array
     degrees: tuple[int, ...]
+    """The highest harmonic of each angle."""
 
     def __init__(self, coefficients: ArrayLike, *, num_angles: int = 3) -> None:
         if not isinstance(num_angles, int | np.integer) or num_angles < 1:

@@ -27,7 +27,13 @@ class Candidate:
 
     Attributes:
         marginals: the families' names; only one, in the ranking of a single column.
-        copula, dependence, fold: as in `fit`, where `fold` has a bool for each variable.
+        copula: the name of the copula's family.
+        dependence: its kind of dependence, as in `fit`.
+        fold: for each variable, whether it is folded.
+        num_components: 1, or the size of the mixture.
+        log_likelihood: that of its fit to all the rows.
+        aic: Akaike's criterion, before the charge for the search.
+        bic: the Bayesian criterion, before that charge.
         num_params: the number of continuous parameters, for one data set.
         held_out: the cross-validated log-likelihood, or NaN if that was not the criterion.
         score: what it was ranked by; lower is better. That is AIC or BIC plus the charge for the

@@ -51,6 +51,9 @@ class BayesResult(Module):
     Attributes:
         model: the draws, as a TWCM whose last batch axis runs through each chain in turn.
         numpyro_model: the `BayesModel` that was sampled.
+        columns: the names of the data's columns, if they had any.
+        num_chains: how many chains were run.
+        num_divergences: how many of the sampler's steps diverged.
     """
 
     _fields = ("_seed", "model", "numpyro_model", "_statistics")

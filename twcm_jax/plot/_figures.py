@@ -106,7 +106,11 @@ def roses(
     units: str | None = None,
     compass: Compass = None,
 ) -> Figure:
-    """Each variable's rose or histogram, its fitted marginal, and the mean direction in red."""
+    """Each variable's data under its fitted marginal. The arguments are those of `summary`.
+
+    An angle gets a *rose*, a circular histogram in which area is probability, with the data's mean
+    direction in red. A linear variable gets an ordinary histogram.
+    """
     scene = Scene(model, data, variables, units, compass)
     figure, cells = _canvas(len(scene.variables))
     for cell, i in zip(cells, scene.variables, strict=True):
@@ -122,7 +126,10 @@ def pairs(
     units: str | None = None,
     compass: Compass = None,
 ) -> Figure:
-    """Each pair's contours over its points, with a colour for each component of a mixture."""
+    """Each pair's contours over its points, with a colour for each component of a mixture.
+
+    The arguments are those of `summary`.
+    """
     scene = Scene(model, data, variables, units, compass)
     figure, cells = _pair_cells(scene)
     for cell, (i, j) in zip(cells, _pairs(scene), strict=True):

@@ -77,6 +77,7 @@ class HMM(Process):
 
     @property
     def num_states(self) -> int:
+        """K, the number of hidden states."""
         return self._log_initial.shape[-1]
 
     @property
