@@ -89,14 +89,19 @@ def fused_sums(terms: Callable[[Any], Any], rows: Any, weights: Array) -> Array:
     return sum_blocks(total, rows, weights)
 
 
-def summing(derive: Callable[[Any], Any], rows: Any, weights: Array) -> Callable[..., Array]:
-    """`weighted_sums` over `derive(rows)`, as a function of the terms, for many passes.
+def summing(
+    derive: Callable[[Any], Any],
+    rows: Any,
+    weights: Array,
+    sums: Callable[..., Array] = weighted_sums,
+) -> Callable[..., Array]:
+    """`sums` over `derive(rows)`, as a function of the terms, for many passes.
 
     What is derived from short data is kept. For long data it is derived again in each block.
     """
     if is_long(weights, rows=rows):
-        return lambda terms: weighted_sums(lambda rows: terms(stored(derive(rows))), rows, weights)
-    return partial(weighted_sums, rows=derive(rows), weights=weights)
+        return lambda terms: sums(lambda rows: terms(stored(derive(rows))), rows, weights)
+    return partial(sums, rows=derive(rows), weights=weights)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import add, itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +14,13 @@ from twcm_jax._copulas import folding
 from twcm_jax._copulas.folding import Fold
 from twcm_jax._copulas.wrapped_cauchy import hub as formulas
 from twcm_jax._copulas.wrapped_cauchy.hub import Spokes
+from twcm_jax._core.module import take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution, maximize
-from twcm_jax._core.rows import summing
+from twcm_jax._core.rows import fused_sums, summing
 from twcm_jax._numerics import poisson
 from twcm_jax._numerics.circle import Point
+from twcm_jax._numerics.elementary import log
 from twcm_jax._numerics.fusion import stored
 
 
@@ -37,20 +41,21 @@ def climb(
 ) -> Solution:
     """The best ξ for complete rows, in the chart whose spokes have these `offsets` from the hub."""
     size = len(start)
-    pairs = list(itertools.combinations_with_replacement(range(size), 2))
+    pairs = _pairs(size)
     places = [[pairs.index((min(a, b), max(a, b))) for b in range(size)] for a in range(size)]
 
-    def derive(u: Sequence[Array]) -> Spokes:
-        return folding.over_signs(offsets, u, fold, size == 2) if fold else offsets(u)
+    def derive(u: Sequence[Array]) -> list[Spokes]:
+        if not fold:
+            return [offsets(u)]
+        each = folding.over_signs(offsets, u, fold, size == 2)
+        return [take(each, i) for i in range(len(each[0].x))]
 
-    sums = summing(derive, stored(list(rows.columns)), rows.weights)
+    sums = summing(derive, stored(list(rows.columns)), rows.weights, fused_sums)
 
     def evaluate(xi: Array) -> tuple[Array, ...]:
-        def terms(e: Spokes) -> list[Array]:
-            each = _second_order(as_spokes(xi), e, pairs, size)
-            return _mixed(each, pairs, size) if fold else each
-
-        found = sums(terms)
+        found = sums(
+            lambda each: _mixed([_second_order(as_spokes(xi), e, size) for e in each], size)
+        )
         return found[0], found[1 : 1 + size], found[1 + size + np.array(places)]
 
     def move(xi: Array, step: Array) -> Array:
@@ -60,10 +65,13 @@ def climb(
     return maximize(evaluate, start, move=move, escaped=escaped)
 
 
-def _second_order(
-    xi: Spokes, e: Spokes, pairs: Sequence[tuple[int, int]], size: int
-) -> list[Array]:
-    """Each row's log 2C - log |W|², then its gradient, then minus its Hessian at `pairs`.
+def _pairs(size: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations_with_replacement(range(size), 2))
+
+
+@partial(jax.jit, static_argnums=2)
+def _second_order(xi: Spokes, e: Spokes, size: int) -> list[Array]:
+    """Each row's density 2C / |W|², then the gradient of its log, then minus the Hessian's half.
 
     Coordinate a moves spoke a % 2: outwards for a < 2, and otherwise sideways. Along geodesics the
     second derivative of each spoke's part of C and of W is that part itself.
@@ -81,16 +89,23 @@ def _second_order(
         return own + pulls[a] * pulls[b] - 2 * g[a].times(g[b]).x
 
     gradient = [pulls[a] - 2 * g[a].x for a in range(size)]
-    return [formulas.log_ratio(xi, e), *gradient, *itertools.starmap(curvature, pairs)]
+    return [2 * total * inverse.norm2(), *gradient, *itertools.starmap(curvature, _pairs(size))]
 
 
-def _mixed(terms: list[Array], pairs: Sequence[tuple[int, int]], size: int) -> list[Array]:
-    """The same terms for the mean of the densities along a first axis."""
-    logs, slopes, bends = terms[0], terms[1 : 1 + size], terms[1 + size :]
-    shares = stored(jax.nn.softmax(logs, axis=0))
-    mean = [(shares * slope).sum(0) for slope in slopes]
-    curvature = [
-        (shares * (bend - slopes[a] * slopes[b])).sum(0) + mean[a] * mean[b]
-        for bend, (a, b) in zip(bends, pairs, strict=True)
-    ]
-    return [folding.log_mean(logs), *mean, *curvature]
+def _mixed(each: Sequence[list[Array]], size: int) -> list[Array]:
+    """The log of the mean of these densities, followed by its derivatives in the same order."""
+    if len(each) == 1:
+        return [log(each[0][0]), *each[0][1:]]
+    total = sum(terms[0] for terms in each)
+    shares = [terms[0] * (1 / total) for terms in each]
+
+    def mean(term: Callable[[list[Array]], Array]) -> Array:
+        return reduce(add, (share * term(t[1:]) for share, t in zip(shares, each, strict=True)))
+
+    slopes = [mean(itemgetter(a)) for a in range(size)]
+
+    def curvature(place: int, a: int, b: int) -> Array:
+        return mean(lambda t: t[size + place] - t[a] * t[b]) + slopes[a] * slopes[b]
+
+    bends = [curvature(place, *pair) for place, pair in enumerate(_pairs(size))]
+    return [log(total * (1 / len(each))), *slopes, *bends]
