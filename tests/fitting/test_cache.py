@@ -1,6 +1,8 @@
 """The folder of compiled code: who may own it, and what is found there again."""
 
 import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -58,6 +60,22 @@ def test_a_program_is_not_reused_once_the_source_may_have_changed(folder, monkey
     in_a_new_run()
     monkeypatch.setattr(programs, "_surroundings", lambda: "another release")
     assert in_a_new_run()[1]
+
+
+@pytest.mark.slow
+def test_a_stored_program_that_calls_lapack_runs_in_a_new_process(folder):
+    program = """
+import numpy, twcm_jax as tw
+tw.use_cache()
+x = numpy.tile([-1.0, 1.0], 50)
+print(tw.standard_errors(tw.fit_marginal(x, "normal"), x).standard_error.tolist()[0])
+"""
+    env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    for _ in range(2):
+        done = subprocess.run([sys.executable, "-c", program], capture_output=True, env=env)
+        assert done.returncode == 0, done.stderr
+        assert float(done.stdout) == pytest.approx(0.1)
+        assert len(list(folder.glob("program-*"))) == 2
 
 
 @posix

@@ -11,6 +11,11 @@ from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 from twcm_jax._core import programs
 
 
+def count_cores() -> int:
+    """How many of the host's cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def is_spread(tree: Any) -> bool:
     """Whether any of these concrete arrays lies on more than one device."""
     leaves = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
@@ -28,6 +33,7 @@ def tuned_jit(
     *,
     large: bool = False,
     kept: bool = False,
+    brief: bool = False,
 ) -> Callable[..., Any]:
     """`jax.jit`, with options for a CPU's compiler. Only an outermost `jit` may have options, so a
     call inside a trace goes without them, and they never reach an export.
@@ -36,9 +42,11 @@ def tuned_jit(
         large: the program is as long as a fit, so the wait is mostly for its compilation.
         kept: it may be stored whole, as in `programs`. The static arguments must come first, and
             the others must be arrays.
+        brief: it runs for only milliseconds, so it is not optimised. It then compiles in half the
+            time, and runs several times slower.
     """
     plain, count = jax.jit(function, static_argnums=static_argnums), len(static_argnums)
-    options = _cpu_options(large)
+    options = _cpu_options(large, brief)
     tuned = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
     def call(*args: Any) -> Any:
@@ -50,9 +58,14 @@ def tuned_jit(
     return call
 
 
-def _cpu_options(large: bool) -> programs.Options:
+def _cpu_options(large: bool, brief: bool) -> programs.Options:
     # XLA stops at 256-bit vectors unless told otherwise. A CPU without wider ones ignores this.
     options: programs.Options = {"xla_cpu_prefer_vector_width": 512}
+    if large:
+        # Higher levels compile a fit more slowly, and it runs no faster. So does cutting its code
+        # into more parts than there are cores.
+        options["xla_backend_optimization_level"] = 0 if brief else 1
+        options["xla_cpu_parallel_codegen_split_count"] = min(32, count_cores())
     if large and jax.__version_info__ < (0, 11):
         # The older of JAX 0.10's two code generators compiles in half the time.
         options["xla_cpu_use_fusion_emitters"] = False

@@ -12,6 +12,7 @@ import os
 import pickle
 import platform
 import tempfile
+import threading
 import uuid
 import zlib
 from collections.abc import Callable, Sequence
@@ -33,6 +34,7 @@ Options = dict[str, str | bool | int]  # for the compiler
 
 _KNOWN = ("twcm_jax", "builtins", "copyreg", "numpy", "jax", "jaxlib")
 _loaded: dict[object, Callable[..., Any] | None] = {}
+_locks: dict[object, threading.Lock] = {}
 
 
 def find(
@@ -47,9 +49,10 @@ def find(
         return None
     types = tuple(repr(jax.typeof(a)) + "~" * jax.typeof(a).weak_type for a in arrays)
     key = function, tuple(static), types, tuple(options.items()), settings()
-    if key not in _loaded:
-        build = partial(_compile, folder, partial(function, *static), arrays, options)
-        _loaded[key] = _load(folder, key, build)
+    with _locks.setdefault(key, threading.Lock()):
+        if key not in _loaded:
+            build = partial(_compile, folder, partial(function, *static), arrays, options)
+            _loaded[key] = _load(folder, key, build)
     return _loaded[key]
 
 
@@ -87,13 +90,21 @@ def _load(folder: Path, key: object, build: Callable[[], Compiled]) -> Callable[
         return None
     # An entry that is missing, damaged or refused by XLA is simply made again.
     with suppress(Exception):
-        stored = pickle.loads(zlib.decompress(path.read_bytes()))
-        return serialize_executable.deserialize_and_load(*stored)
+        content = zlib.decompress(path.read_bytes())
+        if b"lapack" in content:
+            _link_lapack()
+        return serialize_executable.deserialize_and_load(*pickle.loads(content))
     program = build()
     # Not every program can be stored, and a disk may be full. It still runs.
     with suppress(Exception):
         _write(path, zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
     return program
+
+
+@cache
+def _link_lapack() -> None:
+    """JAX links LAPACK as it first lowers a call to it. A stored call would crash before that."""
+    jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 def _write(path: Path, content: bytes) -> None:

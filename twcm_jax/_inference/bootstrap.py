@@ -16,6 +16,7 @@ from twcm_jax._core.devices import is_spread
 from twcm_jax._core.module import take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.parameters import ANGLES
+from twcm_jax._fitting.em.estimators import MixtureEM, ResumedEM
 from twcm_jax._fitting.engine.driver import FitOne
 from twcm_jax._fitting.engine.estimator import Estimator
 from twcm_jax._fitting.engine.result import FitResult
@@ -42,8 +43,10 @@ def bootstrap(
 ) -> Uncertainty:
     """Standard errors and bias-corrected percentile intervals, from refitting resampled rows.
 
-    Each resample is fitted just as `result` was, with its own search over hubs and signs. Angles
-    are summarised by their offsets from the estimate, taken the short way round the circle.
+    Each resample is fitted as `result` was, with its own search over hubs and signs. A mixture's
+    resamples start from the fitted mixture, so its errors describe that maximum of the likelihood
+    and not the jumps to others. Angles are summarised by their offsets from the estimate, taken the
+    short way round the circle.
 
     Args:
         key: a JAX random key. Every data set of a batch uses the same one.
@@ -67,9 +70,12 @@ def bootstrap(
                 f"got {block_length}"
             )
     args = fitted.arguments(result, inputs)
-    # Only a mixture's resamples need the fitted model, which gives their components an order.
+    # Only a mixture's resamples need the fitted model, to start from and to order their parts.
     order = (result.model if isinstance(result.model, Mixture) else None, len(shape))
-    refit = _Refit(result._estimator, count, block_length, weights is None)
+    estimator = result._estimator
+    if isinstance(estimator, MixtureEM) and isinstance(result.model, Mixture):
+        estimator = ResumedEM.like(estimator)
+    refit = _Refit(estimator, count, block_length, weights is None)
     models, converged = refit.all([order, *args[1:]], key, shape)
     args += [
         (models, len(shape)),
@@ -106,7 +112,7 @@ class _Refit:
         self, order: Mixture | None, data: Array, weights: Array, key: Array, number: Array
     ) -> tuple[Any, Array]:
         # Each resample is drawn where it is fitted, so only a chunk of them exists at a time.
-        key, starts_key = jax.random.split(jax.random.fold_in(key, number))
+        key = jax.random.split(jax.random.fold_in(key, number))[0]
         if self.block_length is not None:
             weights = resampling.of_blocks(key, weights, self.block_length)
         elif self.unweighted:
@@ -117,10 +123,9 @@ class _Refit:
             result = FitOne(self.estimator)(data, weights)[0]
             model = result.model
         else:
-            result = FitOne(self.estimator)(data, weights, starts_key)[0]
-            model = _match(
-                result.model, order._astype(data.dtype), screen(self.estimator, data, weights).rows
-            )
+            order = order._astype(data.dtype)
+            result = FitOne(self.estimator)(data, weights, order)[0]
+            model = _match(result.model, order, screen(self.estimator, data, weights).rows)
         converged = result.converged
         return jax.tree.map(lambda a: jnp.where(converged, a, jnp.nan), model), converged
 

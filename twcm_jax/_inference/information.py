@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.coordinates import Coordinate
@@ -74,8 +75,6 @@ def _expansion(model: Any, x: Sequence[Array], staged: bool) -> Any:
     The marginals' formulas are most of the code. Everything later sees only these Taylor terms, so
     they are compiled once for each family rather than once for each use.
     """
-    if isinstance(model, Mixture):
-        return jax.vmap(lambda part: _expansion(part, x, staged))(model.components)
 
     def expand(
         marginal: Marginal, x: Array, kind: Coordinate, origin: Array | None
@@ -107,25 +106,9 @@ def _taylor(step: Array, value: Array, first: Array, second: Array | None) -> Ar
 def _objective(model: Any, expansion: Any, rows: Rows, step: Array, held: Array | None) -> Array:
     """Each row's term of what the fit maximised, a small `step` away from the estimate.
 
-    What one stage of IFM takes as given is evaluated at the step `held`: the copula's coordinates,
-    and a mixture's responsibilities. A joint fit holds nothing, and this is its log-density.
+    The second stage of IFM takes the copula's coordinates as given, so they are evaluated at the
+    step `held`. A joint fit holds nothing, and this is its log-density.
     """
-    if isinstance(model, Mixture):
-        count, weights = model.num_components, model.log_weights
-
-        def terms(step: Array, held: Array | None) -> Array:
-            steps = jax.tree.map(
-                lambda v: v[count - 1 :].reshape(count, (v.size + 1) // count - 1), (step, held)
-            )
-            each = jax.vmap(_objective, (0, 0, None, 0, 0))(
-                model.components, expansion, rows, *steps
-            )
-            return jax.nn.log_softmax(weights + jnp.pad(step[: count - 1], (1, 0)))[:, None] + each
-
-        if held is None:
-            return jax.nn.logsumexp(terms(step, None), 0)
-        given, own = jax.vmap(terms, (0, None))(jnp.stack([held, step]), held)
-        return (jax.nn.softmax(given, 0) * own).sum(0)
     if expansion is None:
         return model._with_free(model._to_free() + step)._log_rows(rows.columns, rows.seen)
     ends = np.cumsum([len(marginal.parameters) for marginal in model.marginals])
@@ -137,30 +120,73 @@ def _objective(model: Any, expansion: Any, rows: Rows, step: Array, held: Array 
     return model._replace(copula=copula)._combine(margins, u, rows.seen)
 
 
+def _derivatives(model: Any, rows: Rows, staged: bool) -> tuple[Array, Array, Array]:
+    """For a model that is no mixture: minus the slope of the weighted sum of the scores, each row's
+    score, and the gradient of each row's log-density. The last two differ only for a fit in stages.
+    """
+    zero, expansion = jnp.zeros_like(model._to_free()), _expansion(model, rows.columns, staged)
+
+    def total(step: Array, held: Array | None = None) -> tuple[Array, Array]:
+        terms = _objective(model, expansion, rows, step, held)
+        return (rows.weights * terms).sum(), terms
+
+    # The derivative in `step` gives the rows' scores. The mean score's slope also needs the
+    # derivative in `held`, because a later stage of IFM depends on the earlier estimates.
+    slopes, scores = jax.jacfwd(lambda both: jax.grad(total, has_aux=True)(*both))(
+        jnp.stack([zero, zero] if staged else [zero])
+    )
+    return -slopes.sum(1), scores[:, 0], scores.sum(1)
+
+
+def _mixed_derivatives(
+    model: Mixture, rows: Rows, shares: Array, staged: bool
+) -> tuple[Array, Array]:
+    """The first two of `_derivatives` for a mixture, given its responsibilities (K, n).
+
+    This is Louis's identity: the information if each row's component were known, less the
+    covariance of the scores over that unknown. So autodiff sees one component's parameters at a
+    time, and its cost is linear in K.
+    """
+    weights = shares * rows.weights[None]
+    slopes, scores, gradients = jax.lax.map(
+        lambda each: _derivatives(each[0], rows._replace(weights=each[1]), staged),
+        (model.components, weights),
+    )
+    (count, size, _), odds = scores.shape, jnp.exp(model.log_weights[1:])
+    own = jnp.eye(count, dtype=odds.dtype)
+
+    def widened(each: Array) -> Array:
+        """As (K, n, P): the derivatives in the log-odds, then in the components in turn."""
+        in_odds = jnp.broadcast_to((own[:, 1:] - odds[None])[:, None], (count, size, count - 1))
+        placed = own[:, None, :, None] * each[:, :, None]
+        return jnp.concatenate([in_odds, placed.reshape(count, size, count * each.shape[-1])], -1)
+
+    scores, gradients = widened(scores), widened(gradients)
+    score, gradient = ((shares[..., None] * each).sum(0) for each in (scores, gradients))
+    weighted, centred = weights[..., None] * scores, gradients - gradient[None]
+    unknown = jnp.einsum("knp,knq->pq", weighted, centred, precision="highest")
+    known = block_diag(rows.weights.sum() * (jnp.diag(odds) - jnp.outer(odds, odds)), *slopes)
+    return known - unknown, score
+
+
 def _covariance(fit: Fitted, free: Array, staged: bool) -> tuple[Array, Array]:
     """The covariance of the free parameters, and whether it can be trusted.
 
     With A minus the slope of the mean score, and B the scores' covariance, it is A⁻¹ / n, or
     A⁻¹ B A⁻ᵀ / n for a fit in stages.
     """
-    zero = jnp.zeros_like(free)
 
     def block(rows: Rows) -> tuple[Array, Array]:
-        weights, expansion = rows.weights, _expansion(fit.model, rows.columns, staged)
+        *columns, shares = rows.columns
+        rows = rows._replace(columns=columns)
+        if isinstance(fit.model, Mixture):
+            slope, scores = _mixed_derivatives(fit.model, rows, shares, staged)
+        else:
+            slope, scores, _ = _derivatives(fit.model, rows, staged)
+        return slope, jnp.matmul(scores.T, rows.weights[:, None] * scores, precision="highest")
 
-        def total(step: Array, held: Array | None = None) -> tuple[Array, Array]:
-            terms = _objective(fit.model, expansion, rows, step, held)
-            return (weights * terms).sum(), terms
-
-        # The derivative in `step` gives the rows' scores. The mean score's slope also needs the
-        # derivative in `held`, because a later stage of IFM depends on the earlier estimates.
-        slopes, scores = jax.jacfwd(lambda both: jax.grad(total, has_aux=True)(*both))(
-            jnp.stack([zero, zero] if staged else [zero])
-        )
-        scores = scores[:, 0]
-        return -slopes.sum(1), jnp.matmul(scores.T, weights[:, None] * scores, precision="highest")
-
-    slope, scatter = fit.rows.sum(block, block_width(len(free), len(fit.rows.columns)))
+    rows = fit.rows._replace(columns=(*fit.rows.columns, fit.shares))
+    slope, scatter = rows.sum(block, block_width(len(free), len(fit.rows.columns)))
     moving = jnp.outer(*[~fit.model._held()] * 2)
     slope = jnp.where(moving, slope, jnp.eye(len(free), dtype=free.dtype))
     # A unit diagonal frees the test for singularity from the parameters' units.

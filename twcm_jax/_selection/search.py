@@ -1,9 +1,10 @@
 """The search behind `select`, in stages that can be run and shown one at a time."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from twcm_jax._copulas.folding import parse_fold
 from twcm_jax._copulas.form import DEFAULT, Form
 from twcm_jax._core.arrays import is_concrete, require_choice
 from twcm_jax._core.checks import parse_missing, require_count, require_key
+from twcm_jax._core.padding import pad_rows, padded_length
 from twcm_jax._core.parameters import column_names
 from twcm_jax._core.status import REASONS, Status
 from twcm_jax._fitting.em.estimators import MixtureEM
@@ -29,7 +31,7 @@ from twcm_jax._selection.candidates import aligned, likely_folds, parse_forms, p
 from twcm_jax._selection.criteria import Judge, describe, name_data_set
 from twcm_jax._selection.folds import split
 from twcm_jax._selection.ranking import CRITERIA, Candidate, Selection, Standing, rank
-from twcm_jax._selection.trials import Bench
+from twcm_jax._selection.trials import Bench, Trial
 
 # The most ways in which to combine the columns' first and second choices of family.
 _MOST_COMBINATIONS = 8
@@ -107,7 +109,9 @@ class Search:
             options.origin, leaders, Form.parse(DEFAULT, "standard", False, circular)
         )
         coordinates = tuple(dict.fromkeys(c for form in self.forms for c in form.coordinates))
-        self.bench = Bench(values, train, test, origins, coordinates, missing)
+        length = padded_length(values.shape[-2], math.prod(inputs.batch_shape))
+        test = pad_rows(values, test, length)[1]
+        self.bench = Bench(*pad_rows(values, train, length), test, origins, coordinates, missing)
         self.judge = Judge(criterion, counted, inputs.names, set_names)
         self.options, self.key, self.pools, self.for_mixtures = options, key, pools, for_mixtures
         self.labels = inputs.names or column_names(None, inputs.size)
@@ -115,6 +119,12 @@ class Search:
     @cached_property
     def columns(self) -> tuple[tuple[Candidate, ...], ...]:
         """Each column's families, fitted alone and ranked."""
+        pairs = [(i, family) for i, pool in enumerate(self.pools) for family in pool]
+        # The longest compilations go first, and the columns that reuse them last.
+        pairs.sort(
+            key=lambda p: (any(p[1] in pool for pool in self.pools[: p[0]]), -len(p[1].parameters))
+        )
+        self.bench.run([partial(self.bench.column, *pair) for pair in pairs])
         found = []
         for i, (pool, name) in enumerate(zip(self.pools, self.labels, strict=True)):
             found.append(rank(self.judge.assess(self.bench.column(i, family)) for family in pool))
@@ -127,8 +137,9 @@ class Search:
         """Models of one component."""
 
         def attempt(families: Families, method: str = "ifm") -> list[Candidate]:
-            steps = (self._step(families, form, method) for form in self.forms)
-            return [self.judge.assess(self.bench.single(step), step.form) for step in steps]
+            steps = [self._step(families, form, method) for form in reversed(self.forms)]
+            trials = self.bench.run([partial(self.bench.single, step) for step in steps])
+            return list(map(self.judge.assess, reversed(trials), self.forms))
 
         columns, ranked = self.columns, list(map(_usable, self.columns))
         first, others = tuple(pool[0] for pool in ranked), aligned(ranked)
@@ -172,32 +183,40 @@ class Search:
         rows = (self.bench.train > 0).sum(-1).min(0)[self.judge.counted].min()
         key, done = jax.random.key(0) if self.key is None else self.key, itertools.count(1)
 
-        def attempt(families: Families, form: Form) -> list[Candidate]:
-            step = self._step(families, form, self.options.method)
-            estimators = [MixtureEM(step, count, self.options.num_starts) for count in counts]
-            possible = [e for e in estimators if e.num_params < rows]
-            trials = []
-            for estimator in possible:
-                trials.append(self.bench.mixture(estimator, key, possible[-1].num_components))
-                tell(next(done), len(counts) * (len(aligned(ranked)) + len(forms) - 1))
-            reason = f"skipped: {REASONS[Status.TOO_FEW_ROWS]}"
-            skipped = [
-                describe(families, form, e.num_components, e.num_params)
-                for e in estimators[len(possible) :]
-            ]
-            return [self.judge.assess(t, form, k) for t, k in zip(trials, counts, strict=False)] + [
-                replace(c, reason=reason, _standing=Standing.SKIPPED) for c in skipped
-            ]
+        def fit(estimator: MixtureEM, capacity: int) -> Trial:
+            trial = self.bench.mixture(estimator, key, capacity)
+            tell(next(done), len(counts) * (len(aligned(ranked)) + len(forms) - 1))
+            return trial
+
+        def attempt(kinds: Sequence[tuple[Families, Form]]) -> list[list[Candidate]]:
+            """For each kind of component, a candidate for each count."""
+            steps = [self._step(*kind, self.options.method) for kind in kinds]
+            grid = [[MixtureEM(step, k, self.options.num_starts) for k in counts] for step in steps]
+            possible = [[e for e in row if e.num_params < rows] for row in grid]
+            # The largest count comes first, so that every kind's program is compiled at once.
+            jobs = {e: partial(fit, e, row[-1].num_components) for row in possible for e in row}
+            order = sorted(jobs, key=lambda e: -e.num_components)
+            trials = dict(zip(order, self.bench.run([jobs[e] for e in order]), strict=True))
+
+            def assess(e: MixtureEM, form: Form) -> Candidate:
+                if e in trials:
+                    return self.judge.assess(trials[e], form, e.num_components)
+                blank = describe(e.families, form, e.num_components, e.num_params)
+                reason = f"skipped: {REASONS[Status.TOO_FEW_ROWS]}"
+                return replace(blank, reason=reason, _standing=Standing.SKIPPED)
+
+            return [[assess(e, s.form) for e in row] for s, row in zip(steps, grid, strict=True)]
 
         ranked = [
             tuple(family for family in usable if family in (pool or ())) or usable[:1]
             for usable, pool in zip(map(_usable, self.columns), self.for_mixtures, strict=True)
         ]
-        found = {families: attempt(families, forms[0]) for families in aligned(ranked)}
+        choices = aligned(ranked)
+        found = dict(zip(choices, attempt([(each, forms[0]) for each in choices]), strict=True))
         tried = [c for candidates in found.values() for c in candidates]
         leader = rank(tried)[0]
         chosen = next(families for families in found if leader in found[families])
-        return tried + [c for form in forms[1:] for c in attempt(chosen, form)]
+        return tried + [c for row in attempt([(chosen, form) for form in forms[1:]]) for c in row]
 
     def conclude(self, tried: Sequence[Candidate]) -> Selection:
         ranked = rank(self.judge.test_dependence(tried))

@@ -4,7 +4,7 @@ A whole IFM model's log-likelihood is a sum over its columns and its copula. So 
 kind of dependence is compiled once, and any choice of families is put together from those pieces.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -18,7 +18,9 @@ from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution, best
+from twcm_jax._core.rows import working_set
 from twcm_jax._core.status import Status
+from twcm_jax._core.threads import together
 from twcm_jax._fitting.em.estimators import MixtureEM
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.batch import map_batch
@@ -31,6 +33,9 @@ from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._marginals.uniform import Uniform
 from twcm_jax._models.twcm import TWCM
 
+# Below these, optimising a fit's code takes about ten times longer than all its runs in a search.
+_FEW_ROWS_FOR_A_COLUMN, _FEW_ROWS_FOR_A_COPULA = 8000, 2000
+
 
 class Trial(NamedTuple):
     """One candidate's fits, on the host. The first batch axis is the whole data, then the folds."""
@@ -39,8 +44,11 @@ class Trial(NamedTuple):
     scores: np.ndarray  # the log-likelihood of the rows that each fit is scored on
 
 
-def _score(log_density: Array, weights: Array) -> Array:
-    return jnp.where(weights > 0, weights * log_density, 0).sum()
+def _trial(fit: FitResult, log_density: Callable[[], Array], test: Array | None) -> Trial:
+    """With no `test` weights a fit is scored on its own rows, which needs no more code."""
+    if test is None:
+        return Trial(fit, fit.log_likelihood)  # type: ignore[arg-type]
+    return Trial(fit, jnp.where(test > 0, test * log_density(), 0).sum())  # type: ignore[arg-type]
 
 
 def _cells(model: Distribution, x: Array, missing: bool) -> tuple[Sequence[Array], Any]:
@@ -54,10 +62,10 @@ class _Column:
     coordinates: tuple[Coordinate, ...]
     missing: bool
 
-    def __call__(self, x: Array, train: Array, test: Array) -> tuple[Trial, dict[str, Any]]:
+    def __call__(self, x: Array, train: Array, test: Array | None) -> tuple[Trial, dict[str, Any]]:
         """The trial; and for each coordinate, the values to fit a copula to and to score it on."""
         absent = jnp.isnan(x) & self.missing
-        train, test = (jnp.where(absent, 0, weights) for weights in (train, test))
+        train, test = jax.tree.map(lambda weights: jnp.where(absent, 0, weights), (train, test))
         estimator = MarginalMLE((self.family,))
         fit, _ = FitOne(estimator)(x[:, None], train)
         origin = None if self.origin is None else jnp.full_like(x[0], self.origin)
@@ -69,7 +77,7 @@ class _Column:
                 ranks = fit.model._pseudo_observations(clean, weights, kind, origin)
             return tuple(jnp.where(absent, jnp.nan, a) for a in (ranks, u))
 
-        trial = Trial(fit, _score(fit.model._log_prob(x), test))  # type: ignore[arg-type]
+        trial = _trial(fit, lambda: fit.model._log_prob(x), test)
         return trial, {kind.value: coordinates(kind) for kind in self.coordinates}
 
 
@@ -92,22 +100,33 @@ class _Copula:
     form: Form
     missing: bool
 
-    def __call__(self, ranks: Array, u: Array, train: Array, test: Array) -> Trial:
+    def __call__(self, ranks: Array, u: Array, train: Array, test: Array | None) -> Trial:
         fit, _ = FitOne(_CopulaMLE((Uniform,) * self.form.size, self.form, self.missing))(
             ranks, train
         )
-        logs = fit.model._log_link(*_cells(fit.model, u, self.missing), self.form.fold)
-        return Trial(fit, _score(logs, test))  # type: ignore[arg-type]
+        cells = _cells(fit.model, u, self.missing)
+        return _trial(fit, lambda: fit.model._log_link(*cells, self.form.fold), test)
 
 
 @dataclass(frozen=True)
 class _Whole:
     estimator: Estimator
 
-    def __call__(self, data: Array, train: Array, test: Array, *shared: Array) -> Trial:
+    def __call__(self, data: Array, *rest: Any) -> Trial:
+        *shared, train, test = rest
         fit, _ = FitOne(self.estimator)(data, train, *shared)
-        logs = fit.model._log_rows(*_cells(fit.model, data, self.estimator.missing))
-        return Trial(fit, _score(logs, test))  # type: ignore[arg-type]
+        cells = _cells(fit.model, data, self.estimator.missing)
+        return _trial(fit, lambda: fit.model._log_rows(*cells), test)
+
+
+@dataclass(frozen=True)
+class _Untested:
+    """One of the functions above, in a search that holds no rows out."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *args: Array) -> Any:
+        return self.function(*args, None)
 
 
 @dataclass(frozen=True)
@@ -122,6 +141,10 @@ class Bench:
     missing: bool
     _columns: dict[Any, Any] = field(default_factory=dict)
 
+    def run(self, jobs: Sequence[Callable[[], Trial]]) -> list[Trial]:
+        """Several trials. They overlap, unless one alone has work for every core."""
+        return together(jobs) if self.train.size <= working_set() else [job() for job in jobs]
+
     def column(self, index: int, family: type[Marginal]) -> Trial:
         return self._column(index, family)[0]
 
@@ -133,7 +156,9 @@ class Bench:
         margins, found = zip(*columns, strict=True)
         each = (own[kind.value] for own, kind in zip(found, step.form.coordinates, strict=True))
         arrays = [np.stack(part, -1) for part in zip(*each, strict=True)]
-        joined = self._map(_Copula(step.form, self.missing), arrays, [2, 2])
+        joined = self._map(
+            _Copula(step.form, self.missing), arrays, [2, 2], brief_below=_FEW_ROWS_FOR_A_COPULA
+        )
         total = joined.fits.num_obs
         model = TWCM._new(
             copula=joined.fits.model,
@@ -169,17 +194,27 @@ class Bench:
     def _column(self, index: int, family: type[Marginal]) -> Any:
         if (index, family) not in self._columns:
             function = _Column(family, self.origins[index], self.coordinates, self.missing)
-            self._columns[index, family] = self._map(function, [self.data[..., index]], [1])
+            self._columns[index, family] = self._map(
+                function, [self.data[..., index]], [1], brief_below=_FEW_ROWS_FOR_A_COLUMN
+            )
         return self._columns[index, family]
 
     def _map(
-        self, function: Any, arrays: list[Any], ranks: list[int], shared: Any = (), copies: int = 1
+        self,
+        function: Any,
+        arrays: list[Any],
+        ranks: list[int],
+        shared: Any = (),
+        copies: int = 1,
+        brief_below: int = 0,
     ) -> Any:
         *shape, rows = self.train.shape
-        args = [*arrays, self.train, self.test, *shared]
-        ranks = [*ranks, 1, 1, *(0 for _ in shared)]
+        weights = [self.train, self.test] if len(self.train) > 1 else [self.train]
+        function = function if len(weights) > 1 else _Untested(function)
+        args, ranks = [*arrays, *shared, *weights], ranks + [0] * len(shared) + [1] * len(weights)
         if shape == [1]:  # one fit compiles and runs faster without a batch axis
             args = [a[0] if a.ndim > rank else a for a, rank in zip(args, ranks, strict=True)]
-            found = map_batch(function, args, ranks, (), rows)
+            found = map_batch(function, args, ranks, (), rows, brief_below)
             return jax.tree.map(lambda a: np.asarray(a)[None], found)
-        return jax.device_get(map_batch(function, args, ranks, tuple(shape), rows * copies))
+        found = map_batch(function, args, ranks, tuple(shape), rows * copies, brief_below)
+        return jax.device_get(found)

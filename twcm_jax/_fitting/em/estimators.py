@@ -207,6 +207,31 @@ def _averaged(runs: race.Run, won: race.Run) -> tuple[Mixture, Array]:
 
 
 @dataclass(frozen=True)
+class ResumedEM(MixtureEM):
+    """One start, from a mixture that was fitted to similar rows.
+
+    It still counts `copies` of the rows for many starts. That keeps a batch's chunks narrow, so
+    that few fits wait for the one that needs the most iterations.
+    """
+
+    @classmethod
+    def like(cls, em: MixtureEM) -> Self:
+        return cls(em.step, em.num_components, max_steps=em.max_steps, tolerance=em.tolerance)
+
+    def __call__(self, rows: Rows, start: Mixture) -> tuple[Mixture, Array, Array]:  # type: ignore[override]
+        count, step = self.num_components, self._m_step(self.method)
+        data = self.measure(rows, count)
+        settings = data, count, self.max_steps, self.tolerance
+        contest = (
+            race.BlockRace(step, *settings, data.steps())
+            if isinstance(step, Summed)
+            else race.Race(step, *settings)
+        )
+        run = contest.alone(contest.adopt(start))
+        return run.best, run.best_value, run.status
+
+
+@dataclass(frozen=True)
 class LoneEM(MixtureEM):
     """The fit of one model of a `Summed` family, which is the EM of a mixture of one."""
 

@@ -75,15 +75,25 @@ class Race:
         mixture = Mixture._new(log_weights=self._log_weights(shares), components=parts.model)
         return self._run(parts, shares, mixture, jnp.full_like(shares[0, 0], -jnp.inf))
 
+    def adopt(self, mixture: Mixture) -> Run:
+        """A run that starts from a model, such as a fit to similar data."""
+        model, (columns, _, seen) = mixture.components, self.rows
+        log_density = jax.vmap(lambda part: part._log_rows(columns, seen))(model)
+        parts = Components(model, log_density, jnp.zeros_like(mixture.log_weights, jnp.int32))
+        shares, value = self._expect(mixture.log_weights, log_density)
+        return self._run(parts, shares, mixture, jnp.full_like(value, -jnp.inf))
+
     def resume(self, run: Run) -> Run:
         """A new run from the best iterate of another, which begins its history."""
-        model, (columns, _, seen) = run.best.components, self.rows
-        log_density = jax.vmap(lambda part: part._log_rows(columns, seen))(model)
-        parts = Components(model, log_density, run.parts.status)
-        shares, _ = self._expect(run.best.log_weights, log_density)
-        new = self._run(parts, shares, run.best, run.best_value)
+        first = self.adopt(run.best)
+        parts = first.parts._replace(status=run.parts.status)
+        new = self._run(parts, first.shares, run.best, run.best_value)
         failed = run.status > Status.MAX_STEPS
         return new._replace(steps=new.steps + 1, status=jnp.where(failed, run.status, new.status))
+
+    def alone(self, run: Run) -> Run:
+        """Advance one run to its end."""
+        return lax.while_loop(lambda run: run.status == _RUNNING, self._iterate, run)
 
     def finish(self, runs: Run) -> Run:
         """Advance runs, along a leading axis, until none that could win is still running."""
@@ -217,8 +227,16 @@ class BlockRace(Race):
     def enter(self, labels: Array, size: int) -> Run:  # type: ignore[override]
         """A run that starts from each row's part, among `size`."""
         masses, model = self.step.seed(self.data, labels, size)
+        return self._start(
+            masses, Mixture._new(log_weights=self._from_masses(masses), components=model)
+        )
+
+    def adopt(self, mixture: Mixture) -> Run:
+        return self._start(jnp.exp(mixture.log_weights), mixture)
+
+    def _start(self, masses: Array, mixture: Mixture) -> Run:
+        model = mixture.components
         parts = Components(model, None, jnp.zeros_like(masses, jnp.int32))
-        mixture = Mixture._new(log_weights=self._from_masses(masses), components=model)
         return self._run(
             parts, self._pack(masses, model), mixture, jnp.full_like(masses[0], -jnp.inf)
         )

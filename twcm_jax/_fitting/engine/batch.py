@@ -17,7 +17,12 @@ from twcm_jax._core.rows import working_set
 
 
 def map_batch(
-    function: Callable[..., Any], args: Sequence[Any], ranks: Sequence[int], shape: Shape, rows: int
+    function: Callable[..., Any],
+    args: Sequence[Any],
+    ranks: Sequence[int],
+    shape: Shape,
+    rows: int,
+    brief_below: int = 0,
 ) -> Any:
     """`function(*args)` for every entry of the batch shape, compiled, in bounded memory.
 
@@ -26,12 +31,14 @@ def map_batch(
         args: arrays, whose leading axes broadcast to `shape`.
         ranks: for each, the number of trailing axes that `function` sees.
         rows: how many rows one call works on at once, which sets the size of a chunk.
+        brief_below: with fewer rows than this in all, the call runs for only milliseconds.
     """
     size = math.prod(shape)
     leading = [arg.shape[: arg.ndim - rank] for arg, rank in zip(args, ranks, strict=True)]
     width = max(1, working_set() // rows)
     if size <= width or is_traced(args) or is_spread(args):
-        return _compiled(function, tuple(leading), shape, width, *args)
+        compiled = _brief if size * rows < brief_below else _compiled
+        return compiled(function, tuple(leading), shape, width, *args)
 
     # A loop on the host shows progress, and needs only one chunk on the device at a time. Short
     # batches are cut evenly; long ones all share one width, and so one compiled program.
@@ -114,3 +121,4 @@ def _in_chunks(
 
 
 _compiled = tuned_jit(_in_graph, range(4), large=True, kept=True)
+_brief = tuned_jit(_in_graph, range(4), large=True, kept=True, brief=True)
