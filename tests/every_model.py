@@ -61,6 +61,11 @@ def build(kind):
     return KINDS[kind]()
 
 
+def choices(model):
+    parts = jax.tree.leaves(model, is_leaf=lambda part: hasattr(part, "hub"))
+    return [(p.hub.tolist(), p.signs.tolist()) for p in parts if hasattr(p, "hub")]
+
+
 def grid(model, size=48):
     """Points, and the volume that each stands for. A series model gets series of two steps."""
     circular = np.ravel(model._circular()).tolist()

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import twcm_jax as tw
 
@@ -51,3 +52,8 @@ def differences(function, point, step=1e-6):
 
 def all_finite(tree):
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def near(value, **tolerances):
+    """`pytest.approx` for a number that may be a JAX array, which pytest cannot inspect."""
+    return pytest.approx(float(value), **tolerances)

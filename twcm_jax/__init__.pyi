@@ -16,6 +16,8 @@ from ._fitting.fit import fit_mwcc as fit_mwcc
 from ._fitting.fit_marginal import fit_marginal as fit_marginal
 from ._fitting.fit_mnnts import fit_mnnts as fit_mnnts
 from ._fitting.fit_sine_skewed import fit_sine_skewed as fit_sine_skewed
+from ._fitting.refine.refine import refine as refine
+from ._fitting.refine.refine_result import RefineResult as RefineResult
 from ._fitting.series.fit_ar2 import fit_ar2 as fit_ar2
 from ._fitting.series.fit_hmm import fit_hmm as fit_hmm
 from ._inference.bootstrap import bootstrap as bootstrap

@@ -1,5 +1,7 @@
+import gzip
 import json
 import os
+import tracemalloc
 from pathlib import Path
 
 import jax
@@ -171,3 +173,36 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         tw.save(model(), path)
     assert path.read_text() == before and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (b"[" + b"[]," * 5_000_000 + b"0]", "4 MiB once expanded"),
+        (b'{"a":' * 101 + b"0" + b"}" * 101, "100 levels"),
+        (("[" * 10**5).encode("utf-16"), "100 levels"),
+    ],
+    ids=["long", "deep", "deep in UTF-16"],
+)
+def test_a_small_gzip_past_the_limits_is_refused_in_little_memory(path, content, message):
+    path.write_bytes(gzip.compress(content))
+    load = tw.load
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=rf"^\S+model\.json is .*{message}$"):
+            load(path)
+        assert tracemalloc.get_traced_memory()[1] < 8 * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_limits_ignore_text_and_hold_for_saving_too(path, monkeypatch):
+    batch = tw.VonMises(np.linspace(0, 1, 500), 1.0)
+    tw.save(batch, path, metadata={"note": '\\"[{,' * 1000 + "\\", "more": "[" * 200})
+    monkeypatch.setattr("twcm_jax._io.saved.limits.MAX_VALUES", 1100)
+    path.write_bytes(gzip.compress(path.read_bytes()))
+    assert_same(tw.load(path), batch)
+    monkeypatch.setattr("twcm_jax._io.saved.limits.MAX_VALUES", 1000)
+    for call in (lambda: tw.load(path), lambda: tw.save(batch, path)):
+        with pytest.raises(ValueError, match="limit of 1,000 values"):
+            call()

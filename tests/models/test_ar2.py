@@ -193,6 +193,43 @@ def test_series_that_cannot_be_fitted_say_so(gappy):
         fit(np.where(np.arange(4000) % 3 == 0, NAN, gappy[0]))
 
 
+@pytest.mark.slow
+def test_a_batch_of_fits_recovers_every_hub_through_gaps_and_flags_bad_series(tilted):
+    series = np.array(tilted.sample(KEY, length=4000))
+    series[np.random.default_rng(0).random(series.shape) < 0.15] = NAN
+    sparse = np.where(np.arange(4000) % 3 == 0, NAN, series[0])
+    stuck = np.repeat(np.nan_to_num(series[0, :400]), 10)
+    data = np.vstack([series, sparse, stuck, np.full(4000, NAN)])
+    result = jax.tree.map(np.asarray, tw.fit_ar2(data, "wrapped_cauchy"))
+    faults = [tw.Status.TOO_FEW_ROWS, tw.Status.COPULA_BOUNDARY, tw.Status.TOO_FEW_ROWS]
+    assert result.status.tolist() == [0] * 12 + faults
+    assert np.isnan(result.log_likelihood[[12, 14]]).all()
+    result = result[:12]
+    np.testing.assert_array_equal(result.num_obs, np.isfinite(series).sum(1))
+    np.testing.assert_array_equal(result.model.copula.hub, HUB)
+    np.testing.assert_allclose(np.tanh(result.model.copula.unconstrained), PHI, atol=0.06)
+    np.testing.assert_allclose(result.model.marginal.loc, 2.5, atol=0.15)
+    np.testing.assert_allclose(result.model.marginal.concentration, 0.5, atol=0.06)
+    assert result.num_params == tilted.num_params == 4
+
+
+@pytest.mark.slow
+def test_a_joint_fit_to_a_list_of_linear_series_in_float32_beats_the_truth():
+    truth = tw.AR2(tw.TWCC.from_phi(np.float32([0.7, 0.6])), tw.Weibull(np.float32(2), 3))
+    rows = np.array(truth.sample(KEY, 300, length=11))
+    rows[::4, 3] = NAN
+    parts = [row[: 2 + i % 10] for i, row in enumerate(rows)]
+    result = tw.fit_ar2(parts, "weibull", method="joint")
+    assert result.converged
+    assert result.log_likelihood.dtype == np.float32
+    own, true = (sum(m.log_prob(parts).tolist()) for m in (result.model, truth))
+    assert result.log_likelihood.item() == pytest.approx(own, rel=1e-4)
+    assert true < own < true + 10
+    pairs = np.where(np.arange(1950) % 3 == 0, NAN, np.concatenate(parts)).astype("f4")
+    with pytest.raises(ValueError, match="runs of three"):
+        tw.fit_ar2(pairs, "weibull", method="joint")
+
+
 def test_bad_input_is_refused(plain):
     series = np.linspace(0.1, 2, 20)
     heights = tw.AR2(plain.copula, tw.Weibull(1.0, 2.0))

@@ -6,7 +6,8 @@ import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
-from every_model import KINDS, build, grid, student, twcc
+from every_model import KINDS, build, choices, grid, student, twcc
+from reference import near
 
 import twcm_jax as tw
 import twcm_jax.numpyro as tn
@@ -18,11 +19,6 @@ KEY = jax.random.key(0)
 def mass(model):
     points, volumes = grid(model)
     return np.exp(model.log_prob(points)) @ volumes
-
-
-def choices(model):
-    parts = jax.tree.leaves(model, is_leaf=lambda part: hasattr(part, "hub"))
-    return [(p.hub.tolist(), p.signs.tolist()) for p in parts if hasattr(p, "hub")]
 
 
 def continuous(model):
@@ -39,7 +35,7 @@ def changed(model, place, change):
 @pytest.mark.parametrize("kind", KINDS)
 def test_any_number_in_any_array_gives_a_density_or_nan(kind):
     model, outcomes = build(kind), []
-    assert mass(model) == pytest.approx(1, abs=3e-3)
+    assert mass(model) == near(1, abs=3e-3)
     for place in continuous(model):
         for change in (np.negative, lambda a: a + 0.06, lambda a: a - 0.8, lambda a: 1.9 * a):
             outcomes.append(mass(changed(model, place, change)))
@@ -82,7 +78,7 @@ def test_any_unconstrained_parameters_give_a_density_that_can_be_saved(kind, tmp
     for size in (5, 0.15):
         moved = rebuild({k: random.normal(a, size) for k, a in params.items()})
         assert not np.isnan(moved.log_prob(x)).any() and choices(moved) == choices(model)
-    assert mass(moved) == pytest.approx(1, abs=5e-3)
+    assert mass(moved) == near(1, abs=5e-3)
     assert not np.allclose(moved.log_prob(x), model.log_prob(x), atol=1e-3)
     tw.save(moved, tmp_path / "model.json")
 
@@ -105,7 +101,7 @@ def test_adamw_on_the_model_itself_keeps_its_mass_and_its_choices(kind, tmp_path
         return jax.lax.fori_loop(0, 60, step, (model, optimizer.init(model)))[0]
 
     trained = train(model)
-    assert mass(trained) == pytest.approx(1, abs=5e-3) and choices(trained) == choices(model)
+    assert mass(trained) == near(1, abs=5e-3) and choices(trained) == choices(model)
     assert not np.allclose(trained.log_prob(x), model.log_prob(x), atol=1e-2)
     tw.save(trained, tmp_path / "model.json")
     np.testing.assert_allclose(tw.load(tmp_path / "model.json").log_prob(x), trained.log_prob(x))
@@ -151,7 +147,7 @@ def test_the_gradient_in_a_weight_of_zero_is_its_limit(count):
     density = np.exp(parts.log_prob(0.3))
     np.testing.assert_allclose(slopes, density / density[-1] - 1, atol=1e-12)
     # A weight of 0 stays exactly 0, however much its component would have given.
-    assert tw.Mixture(weights, parts).log_prob(-500.0) == pytest.approx(parts[-1].log_prob(-500.0))
+    assert tw.Mixture(weights, parts).log_prob(-500.0) == near(parts[-1].log_prob(-500.0))
 
 
 def test_all_that_a_mixture_gives_has_the_right_gradient_at_a_weight_of_zero():

@@ -60,6 +60,7 @@ def test_summary_draws_the_right_curves_and_keeps_names_as_text(rows):
 def test_conditional_contours_hold_their_share_of_the_conditional_law(rows):
     axes = plot.conditionals(cylinder(), rows, given={0: 3.0}, units="radians").axes[2]
     assert axes.get_title() == "given x1 = 3" and len(axes.collections[0].get_offsets()) == 800
+    assert abs(share_inside(axes, -1) - 0.5) < 0.06  # of the nearby points that it shows
     draws = np.array(cylinder().conditional((1, 2), {0: 3.0}).sample(jax.random.key(1), 8000))
     low = axes.get_xlim()[0]
     draws[:, 0] = (draws[:, 0] - low) % (2 * np.pi) + low
@@ -121,6 +122,14 @@ def test_any_number_of_variables_with_missing_cells(size, panels):
     axes = plot.summary(model, rows).axes
     assert len(axes) == panels and abs(share_inside(axes[-1], -1) - 0.5) < 0.035
     assert len(axes[-1].collections[0].get_offsets()) == np.isfinite(rows[:, -2:]).all(1).sum()
+
+
+@pytest.mark.slow
+def test_the_contours_of_a_pair_of_an_mwccs_variables_hold_their_share():
+    model = tw.TWCM(tw.MWCC([1, -0.3, 0.2, 0.1]), tw.WrappedCauchy(0.0, 0.85))
+    rows = np.asarray(model.sample(jax.random.key(1), 5000))
+    (axes,) = plot.pairs(model, rows, variables=(3, 0)).axes
+    assert abs(share_inside(axes, -1) - 0.5) < 0.04
 
 
 def test_a_copula_without_closed_margins_is_drawn_from_its_draws():

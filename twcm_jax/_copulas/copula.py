@@ -278,6 +278,17 @@ class Copula(Parametric, Joint):
         cuts = (0.0,) * self.event_shape[0]
         return self.coordinate.to_angle(stack(self._draw_from(key, shape, cuts)))
 
+    def _information(self, key: Array | None, count: int, fold: Fold) -> Array:
+        """The mean of `_log_link` for one copula: the mutual information of a model's variables."""
+        if not fold and hasattr(self, "mutual_information"):
+            return self.mutual_information
+        (size,) = self.event_shape
+        u = self._draw_from(self._needed(key), (count,), (0.0,) * size)
+        return self._log_link(folding.fold_draws(u, fold) if fold else u, None, fold).mean()
+
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        return self.event_shape[0] * LOG_TAU - self._information(key, count, ())
+
     def _copula(self) -> Self:
         return self
 
@@ -306,7 +317,7 @@ class Copula(Parametric, Joint):
         free = one(self)
         bounded = [kind in ("positive", "signed_unit") for kind in self.parameters.values()]
         far = abs(free) > by_precision(free, 7.0, 16.0)
-        return (far & jnp.broadcast_to(jnp.array(bounded), far.shape)).any(-1)
+        return (far & jnp.broadcast_to(jnp.array(bounded), far.shape)).any(-1) | super()._escaped()
 
     @staticmethod
     def _outcome(found: Solution) -> Solution:

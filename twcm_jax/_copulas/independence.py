@@ -32,6 +32,7 @@ class Independence(Copula):
     sizes = range(2, 10_000)
     _kinds: ClassVar[tuple[str, ...]] = ("independent",)
     dependence = "independent"
+    _is_uniform = True
     # An array gives it a batch shape and a dtype, like the rest, and is NaN if its fit failed.
     _fields: ClassVar[tuple[str, ...]] = ("_zero",)
     _zero: Array
@@ -57,6 +58,9 @@ class Independence(Copula):
 
     def _nothing(self) -> Array:
         return 0 * self._zero
+
+    def _information(self, key: Array | None, count: int, fold: Fold) -> Array:
+        return self._nothing()
 
     def _log_ratio(self, u: Sequence[Array]) -> Array:
         return self._nothing() + jnp.zeros_like(u[0])

@@ -133,3 +133,9 @@ def open_uniform(key: Array, shape: Shape, dtype: Any) -> Array:
     """Uniform draws on (0, 1), at the centres of the generator's cells, so never 0 or 1."""
     draws = threefry.uniform(key, shape, dtype)
     return stored(draws + eps(draws) / 2)
+
+
+def stratified_uniform(key: Array, count: int, dtype: Any) -> Array:
+    """One uniform draw from each of `count` equal parts of (0, 1)."""
+    draws = (jnp.arange(count, dtype=dtype) + open_uniform(key, (count,), dtype)) / count
+    return jnp.minimum(draws, 1 - eps(draws) / 2)

@@ -38,6 +38,15 @@ def require_key(key: Any) -> Array:
     raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {got}")
 
 
+class NeedsKey(ValueError):
+    """An expectation has no closed form, and no random key was given to estimate it with."""
+
+
+def split_key(key: Array | None, count: int) -> list[Array | None]:
+    """Keys for the parts of an expectation, which need none where they have a closed form."""
+    return [None] * count if key is None else list(jax.random.split(key, count))
+
+
 def require_level(level: ArrayLike, dtype: Any) -> Any:
     level = arrays.cast(arrays.as_numbers(level, "level"), dtype)
     return arrays.require(lambda p: (p > 0) & (p < 1), "level must be above 0 and below 1", level)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,15 @@ from jax import Array
 
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
-from twcm_jax._core.checks import require_key, require_mask
+from twcm_jax._core.checks import NeedsKey, require_count, require_key, require_mask
+from twcm_jax._core.decoding import compiled
 from twcm_jax._core.devices import tuned_jit, with_free_layout
 from twcm_jax._core.module import Module
 from twcm_jax._core.observations import Seen
 from twcm_jax._core.padding import pointwise
 from twcm_jax._core.parameters import Parameters
 from twcm_jax._core.rows import each_row, working_set
+from twcm_jax._numerics.circle import LOG_TAU
 from twcm_jax._numerics.fusion import sealed
 
 
@@ -78,6 +80,9 @@ class Distribution(Module):
     as the points, so they are plain elementwise formulas.
     """
 
+    _is_uniform: ClassVar[bool] = False
+    _has_errors: ClassVar[bool] = True  # false if many parameters give one density
+
     @property
     def event_shape(self) -> Shape:
         return ()
@@ -98,9 +103,88 @@ class Distribution(Module):
             return self._call(_log_prob, self._points(x))
         return self._call(_log_observed, *self._observed_points(x, observed))
 
-    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Draws of shape `sample_shape + batch_shape + event_shape`, with angles in [-π, π)."""
-        return _draw(self, require_key(key), arrays.as_shape(sample_shape))
+    def sample(
+        self, key: Array, sample_shape: int | Sequence[int] = (), temperature: ArrayLike = 1.0
+    ) -> Array:
+        """Draws of shape `sample_shape + batch_shape + event_shape`, with angles in [-π, π).
+
+        Args:
+            key: a JAX random key.
+            sample_shape: how many draws to make of each model in the batch.
+            temperature: a positive T, or one for each model. The draws follow the density
+                proportional to this one raised to the power 1/T, so a T below 1 sharpens it and
+                one above 1 flattens it. At the default they are exact and differentiable. Other
+                values use sequential Monte Carlo: those draws are approximate, slightly
+                dependent on each other, slower, and have no derivative.
+        """
+        key, shape = require_key(key), arrays.as_shape(sample_shape)
+        if isinstance(temperature, int | float) and temperature == 1:
+            return _draw(self, key, shape)
+        temperature = arrays.require(
+            lambda t: (t > 0) & arrays.finite(t),
+            "temperature must be positive and finite (mode() gives the limit at 0)",
+            arrays.cast(arrays.as_numbers(temperature, "temperature"), self.dtype),
+        )
+        batch = self.batch_shape
+        if arrays.broadcast_shapes(temperature=temperature.shape, parameters=batch) != batch:
+            raise ValueError(
+                f"temperature must broadcast to the batch shape {batch}, but has shape "
+                f"{temperature.shape}"
+            )
+        if arrays.is_concrete(temperature) and (np.asarray(temperature) == 1).all():
+            return _draw(self, key, shape)
+        return compiled.tempered(self, key, temperature, shape)
+
+    def mode(self) -> Array:
+        """The point of highest density, of shape `batch_shape + event_shape`.
+
+        It is the best of up to 20 Newton climbs from a fixed set of the model's draws, in which
+        every component of a mixture has a share. So it is deterministic, but can miss a spike that
+        holds almost no probability. Of several equal modes it gives one.
+
+        It is differentiable in the parameters. A mode at a jump of the density, or at an end of a
+        variable's support, has NaN for its derivative.
+        """
+        return compiled.mode(self)
+
+    def entropy(self, key: Array | None = None, num_samples: int = 1024) -> Array:
+        """The mean of minus the log-density, in nats, with the batch shape. It is differentiable.
+
+        It is exact for a stereographic t, for the parametric marginals but Kato-Jones, and for an
+        unfolded TWCM of those with a Gaussian copula or a wrapped Cauchy one of up to three
+        variables. Elsewhere, the part with no closed form has an unbiased Monte Carlo estimate.
+
+        Args:
+            key: a JAX random key. It may be left out where the answer is exact.
+            num_samples: the number of draws for each model of the batch.
+        """
+        key = None if key is None else require_key(key)
+        return compiled.entropy(self, key, require_count(num_samples, "num_samples"))
+
+    def kl_divergence(
+        self, other: "Distribution", key: Array | None = None, num_samples: int = 1024
+    ) -> Array:
+        """The mean of log p - log q under this model p, in nats. It is differentiable in both.
+
+        It is exact between two von Mises, wrapped Cauchy, normal, log-normal, gamma or Weibull
+        marginals, and from a TWCM of those to one of the same families with independent variables.
+        Elsewhere it is an unbiased Monte Carlo estimate, which can fall a little below 0.
+
+        Args:
+            other: q, a model of the same variables. The two batch shapes broadcast.
+            key: a JAX random key. It may be left out where the answer is exact.
+            num_samples: the number of draws for each pair of models.
+        """
+        if not isinstance(other, Distribution):
+            raise ValueError(f"other must be a distribution; got {type(other).__name__}")
+        angles = [np.broadcast_to(m._circular(), m.event_shape).tolist() for m in (self, other)]
+        if angles[0] != angles[1]:
+            raise ValueError(
+                "both models must have the same variables, but which are angles is "
+                f"{angles[0]} for one and {angles[1]} for the other"
+            )
+        key = None if key is None else require_key(key)
+        return compiled.divergence(self, other, key, require_count(num_samples, "num_samples"))
 
     def _log_prob(self, x: Array) -> Array:
         raise NotImplementedError
@@ -125,6 +209,42 @@ class Distribution(Module):
         """Draws for `shape`, which already ends with the batch shape."""
         raise NotImplementedError
 
+    # Expectations, for an unbatched distribution. A closed form ignores `key`, which may be None.
+
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        return -self._expect(key, count, self._log_prob)
+
+    def _divergence(self, other: "Distribution", key: Array | None, count: int) -> Array:
+        if other._is_uniform:
+            broken = 0 * jax.tree.leaves(other)[0].sum()
+            return math.prod(self.event_shape) * LOG_TAU - self._entropy(key, count) + broken
+        return self._expect(key, count, lambda x: self._log_prob(x) - other._log_prob(x))
+
+    def _expect(self, key: Array | None, count: int, function: Callable[[Array], Array]) -> Array:
+        """An unbiased estimate of the mean of `function`, from about `count` draws."""
+        return function(self._even_draws(self._needed(key), count)).mean()
+
+    def _needed(self, key: Array | None) -> Array:
+        if key is None:
+            raise NeedsKey(
+                f"this has no closed form for such a {type(self).__name__}; pass a key, such as "
+                "jax.random.key(0), for a Monte Carlo estimate"
+            )
+        return key
+
+    def _draw_groups(self, key: Array, count: int, least: int) -> Array:
+        """About `count` draws, along two first axes: a group of at least `least` from each
+        component of a mixture, however small its weight. Any other distribution has one group.
+        """
+        return self._even_draws(key, max(count, least))[None]
+
+    def _even_draws(self, key: Array, count: int) -> Array:
+        """Draws that need not be independent, if that covers the distribution more evenly."""
+        return self._sample(key, (count,))
+
+    def _support(self, variable: int) -> tuple[float, float]:
+        return -math.inf, math.inf
+
     def _to_free(self) -> Array:
         """The continuous parameters of an unbatched distribution, as an unconstrained vector."""
         raise NotImplementedError
@@ -137,7 +257,7 @@ class Distribution(Module):
         """The parameters of an unbatched distribution. Where several settings give one density,
         they are those nearest to the distribution `like`, so that they can be compared.
         """
-        raise ValueError(f"errors are not available for {type(self).__name__}")
+        raise ValueError(f"a {type(self).__name__} has no named parameters")
 
     def _copula(self) -> Any:
         """The copula inside, if there is one. A mixture's has a last batch axis of components."""
@@ -200,7 +320,16 @@ class Distribution(Module):
     ) -> Any:
         """Run `method(self, x, *masks)` compiled, with the dtype of `x` and with matching ranks."""
         event_rank = len(self.event_shape) if event_rank is None else event_rank
-        arrays.broadcast_shapes(points=x.shape[: x.ndim - event_rank], parameters=self.batch_shape)
+        points, batch = x.shape[: x.ndim - event_rank], self.batch_shape
+        try:
+            arrays.broadcast_shapes(points=points, parameters=batch)
+        except ValueError as error:
+            if len(points) <= len(batch):
+                raise
+            raise ValueError(
+                f"{error}. A batch's axes come last, as in (rows, sets); to score data in the "
+                "layout (sets, rows) that a fit takes, use result.score(data)"
+            ) from None
         return pointwise(partial(_apply, method, event_rank), self, (x, *masks), event_rank)
 
 

@@ -4,7 +4,6 @@ A model supplies `_log_rows`, its density with any cells integrated out, and `_u
 of one variable given others.
 """
 
-import math
 import operator
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -98,9 +97,6 @@ class Joint(Distribution):
     def _obstacle(self, num_given: int) -> str | None:
         """Why `_univariate` cannot be had given this many variables, or None if it can."""
         return None
-
-    def _support(self, variable: int) -> tuple[float, float]:
-        return -math.inf, math.inf
 
     # What follows from it.
 

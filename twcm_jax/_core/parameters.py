@@ -23,6 +23,7 @@ class Label(NamedTuple):
         variables: the positions of the variables that it describes.
         of_column: whether it belongs to its one variable, and is named after that column.
         component: its component, in a mixture.
+        part: the word for a component.
     """
 
     name: str
@@ -30,10 +31,11 @@ class Label(NamedTuple):
     variables: tuple[int, ...] = ()
     of_column: bool = False
     component: int | None = None
+    part: str = "component"
 
     def spelled(self, columns: Sequence[str]) -> str:
         """As in "x1.loc", "phi12" or "component0.weight"."""
-        prefix = "" if self.component is None else f"component{self.component}."
+        prefix = "" if self.component is None else f"{self.part}{self.component}."
         if self.of_column:
             return f"{prefix}{columns[self.variables[0]]}.{self.name}"
         gap = "_" if len(columns) > 9 else ""

@@ -1,6 +1,6 @@
 """A family that is described by a few named numbers. Marginals and copulas both can be."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.distribution import Distribution, show
-from twcm_jax._core.domains import DOMAINS
+from twcm_jax._core.domains import DOMAINS, Domain
 from twcm_jax._core.parameters import Label, Parameters
 from twcm_jax._core.saving import Node
 from twcm_jax._numerics.circle import wrap
@@ -95,6 +95,19 @@ class Parametric(Distribution):
     def _with_free(self, free: Array) -> Self:
         kinds = enumerate(self.parameters.items())
         return self._replace(**{n: DOMAINS[kind].from_free(free[i]) for i, (n, kind) in kinds})
+
+    def _any_parameter(self, test: Callable[[Domain], Callable[[Array], Array] | None]) -> Array:
+        found = jnp.zeros(self.batch_shape, bool)
+        for name, kind in self.parameters.items():
+            if check := test(DOMAINS[kind]):
+                found |= check(getattr(self, name))
+        return found
+
+    def _on_edge(self) -> Array:
+        return self._any_parameter(lambda domain: domain.at_end)
+
+    def _escaped(self) -> Array:
+        return self._any_parameter(lambda domain: domain.past_end)
 
     def _named(self, like: Self) -> Parameters:
         values = jnp.asarray([getattr(self, name) for name in self.parameters], self.dtype)

@@ -55,6 +55,9 @@ class Univariate(Distribution):
         """`_icdf`, with an angle in [-π, π)."""
         return wrap(self._icdf(p)) if self.circular else self._icdf(p)
 
+    def _even_draws(self, key: Array, count: int) -> Array:
+        return self._icdf(arrays.stratified_uniform(key, count, self.dtype))
+
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self._value_at(arrays.open_uniform(key, shape, self.dtype))
 

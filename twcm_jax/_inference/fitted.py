@@ -36,12 +36,13 @@ def check(result: FitResult, data: ArrayLike, weights: ArrayLike | None, level: 
             f"result must be the result of a fit, such as twcm_jax.fit; got {type(result).__name__}"
         )
     model, kind = result.model, type(result.model).__name__
+    require_repeatable(result, "errors are")
     if isinstance(model, Process):
         raise ValueError(
             f"errors are not available for an {kind}, whose likelihood is no sum over rows; refit "
             "series drawn from result.model instead"
         )
-    if type(model)._named is Distribution._named:
+    if not model._has_errors:
         raise ValueError(
             f"errors are not available for an {kind}: many coefficients give the same density"
         )
@@ -63,6 +64,14 @@ def check(result: FitResult, data: ArrayLike, weights: ArrayLike | None, level: 
             f"{result.batch_shape}"
         )
     return inputs
+
+
+def require_repeatable(result: FitResult, subject: str) -> None:
+    if not result._estimator.repeatable:
+        raise ValueError(
+            f"{subject} not available for the result of refine, which stops short of a maximum; "
+            "use that of a fit"
+        )
 
 
 def complete(errors: Uncertainty, level: float) -> Uncertainty:

@@ -21,7 +21,7 @@ from twcm_jax._fitting.engine.driver import FitOne
 from twcm_jax._fitting.engine.estimator import Estimator
 from twcm_jax._fitting.engine.inputs import prepare
 from twcm_jax._fitting.engine.result import FitResult
-from twcm_jax._inference.fitted import was_fitted_to
+from twcm_jax._inference.fitted import require_repeatable, was_fitted_to
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._numerics.circle import PI, unit
 
@@ -190,6 +190,7 @@ def goodness_of_fit(
             f"result must be what fit or fit_mixture returned; got {type(found).__name__}"
             + " in a FitResult" * (found is not result)
         )
+    require_repeatable(result, "a test of fit is")
     (size,), estimator, shape = result.model.event_shape, result._estimator, result.batch_shape
     result.model._require_conditionals(None if size <= 3 else size - 1)
     inputs = prepare(data, weights, size)

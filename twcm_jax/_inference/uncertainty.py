@@ -3,16 +3,20 @@
 import itertools
 import math
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from twcm_jax._core.arrays import Shape, is_concrete
+from twcm_jax._core.frames import tidy_frame
 from twcm_jax._core.module import Module
 from twcm_jax._core.parameters import Label
 from twcm_jax._core.status import REASONS, Status
 from twcm_jax._core.text import table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Note(IntEnum):
@@ -163,6 +167,19 @@ class Uncertainty(Module):
             ]
 
         return rows(figures, notes)
+
+    def to_frame(self, groups: object = None) -> "pd.DataFrame":
+        """A pandas table with a row for each data set and parameter.
+
+        Its columns are the data set's labels, `parameter`, `estimate`, `standard_error`, `lower`,
+        `upper`, `is_angle` and `note`.
+
+        Args:
+            groups: the labels of a batch's data sets, as in `FitResult.to_frame`.
+        """
+        cells = *self._figures(), np.array(self.is_angle), self.notes
+        columns = dict(zip(Parameter._fields[1:], cells, strict=True))
+        return tidy_frame(self.batch_shape, groups, self.names, columns)
 
     def __repr__(self) -> str:
         if not (isinstance(self.estimate, Array | np.ndarray) and is_concrete(self)):

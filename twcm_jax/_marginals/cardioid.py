@@ -9,7 +9,7 @@ from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._numerics.circle import LOG_TAU, TAU, unit
 from twcm_jax._numerics.elementary import log
-from twcm_jax._numerics.precision import by_precision, eps
+from twcm_jax._numerics.precision import eps
 
 
 class Cardioid(CircularMarginal, name="cardioid"):
@@ -30,8 +30,10 @@ class Cardioid(CircularMarginal, name="cardioid"):
     def _cumulative(self, x: Array) -> Array:
         return (x + 2 * self.concentration * unit(x).y) / TAU
 
-    def _on_edge(self) -> Array:
-        return self.concentration > 0.5 - by_precision(self.loc, 1e-5, 1e-8)
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        # The term under the root keeps the derivative finite at r = 1/2.
+        root = jnp.sqrt(1 - 4 * self.concentration**2 + eps(self.loc))
+        return LOG_TAU - 1 + root - jnp.log((1 + root) / 2)
 
     @classmethod
     def _start(cls, x: Array, weights: Array) -> Self:

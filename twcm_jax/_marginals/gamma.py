@@ -12,11 +12,13 @@ from twcm_jax._core.rows import weighted_sums
 from twcm_jax._marginals.linear import POSITIVE, LinearMarginal, mean_and_deviation
 from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics import incomplete_gamma
+from twcm_jax._numerics.circle import LOG_TAU
 from twcm_jax._numerics.elementary import log, polynomial
 from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.precision import by_precision, eps, tiny
 from twcm_jax._numerics.probit import probit_of_tail
 from twcm_jax._numerics.roots import find_root
+from twcm_jax._numerics.stirling import log_minus_digamma, stirling_error
 
 
 class Gamma(LinearMarginal, name="gamma"):
@@ -77,6 +79,18 @@ class Gamma(LinearMarginal, name="gamma"):
         tail = jnp.maximum(jnp.where(below > 0.5, above, below), tiny(x) ** 0.5)
         return probit_of_tail(jnp.log(tail), below > 0.5)
 
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        # Stirling's terms are taken out by hand, since they cancel for a large concentration.
+        a = self.concentration
+        rest = stirling_error(a) + (a - 1) * log_minus_digamma(a)
+        return (LOG_TAU + jnp.log(a)) / 2 - jnp.log(self.rate) + rest
+
+    def _divergence_in_family(self, other: Self) -> Array:
+        a, b = self.concentration, other.concentration
+        means = (a / self.rate) / (b / other.rate)
+        rest = stirling_error(b) - stirling_error(a) + (b - a) * log_minus_digamma(a)
+        return b * (means - 1 - jnp.log(means)) + jnp.log(a / b) / 2 + rest
+
     def _escaped(self) -> Array:
         # Beyond this, the log-density is a difference of numbers too large to subtract.
         return self.concentration > by_precision(self.rate, 1e5, 1e12)
@@ -90,15 +104,9 @@ class Gamma(LinearMarginal, name="gamma"):
 
         def newton(_: int, a: Array) -> Array:
             # On the reciprocal of the gap, which is nearly linear in a.
-            value, slope = jax.value_and_grad(_log_minus_digamma)(a)
+            value, slope = jax.value_and_grad(log_minus_digamma)(a)
             return a + (1 - value / gap) * value / slope
 
         # 1/2a < log a - ψ(a) < 1/a, so this start is within half of the root.
         a = lax.fori_loop(0, 6, newton, 0.75 / gap)
         return cls._new(concentration=a, rate=a / mean)._as_estimate()
-
-
-def _log_minus_digamma(a: Array) -> Array:
-    """log a - ψ(a), by its asymptotic series where the two terms cancel."""
-    series = polynomial([0, 1 / 2, 1 / 12, 0, -1 / 120, 0, 1 / 252, 0, -1 / 240], 1 / a)
-    return jnp.where(a > by_precision(a, 5, 30), series, jnp.log(a) - lax.digamma(a))

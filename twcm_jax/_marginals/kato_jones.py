@@ -91,7 +91,9 @@ class KatoJones(CircularMarginal, name="kato_jones"):
         return self.rho > 1 - by_precision(self.rho, 5e-5, 1e-7)
 
     def _on_edge(self) -> Array:
-        return self._shape().norm2() > 1 - by_precision(self.rho, 1e-3, 1e-7)
+        # ρ is a polar radius, so its 0 lies inside the family.
+        flat = DOMAINS["unit"].at_end(self.gamma)  # type: ignore[misc]
+        return flat | (self._shape().norm2() > 1 - by_precision(self.rho, 1e-3, 1e-7))
 
     @classmethod
     def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:

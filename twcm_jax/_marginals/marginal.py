@@ -11,6 +11,7 @@ from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import require_probabilities
 from twcm_jax._core.coordinates import Coordinate
+from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.optimize import maximize, second_order
 from twcm_jax._core.parametric import Parametric
 from twcm_jax._core.rows import sum_blocks, weighted_sums
@@ -127,6 +128,20 @@ class Marginal(Parametric):
 
     def _circular(self) -> bool:
         return self.circular
+
+    def _even_draws(self, key: Array, count: int) -> Array:
+        return self._icdf(arrays.stratified_uniform(key, count, self.dtype))
+
+    def _support(self, variable: int) -> tuple[float, float]:
+        return self.support
+
+    def _divergence(self, other: Distribution, key: Array | None, count: int) -> Array:
+        exact = self._divergence_in_family(other) if type(other) is type(self) else None
+        return super()._divergence(other, key, count) if exact is None else exact
+
+    def _divergence_in_family(self, other: Any) -> Array | None:
+        """The KL divergence to another member of the family, if it has a closed form."""
+        return None
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         draws = self._icdf(arrays.open_uniform(key, shape, self.dtype))

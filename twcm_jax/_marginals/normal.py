@@ -35,6 +35,13 @@ class Normal(LinearMarginal, name="normal"):
     def _probit(self, x: Array) -> Array:
         return (x - self.loc) / self.scale
 
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        return jnp.log(self.scale) + (LOG_TAU + 1) / 2
+
+    def _divergence_in_family(self, other: Self) -> Array:
+        ratio, shift = self.scale / other.scale, (self.loc - other.loc) / other.scale
+        return (ratio**2 + shift**2 - 1) / 2 - jnp.log(ratio)
+
     def _escaped(self) -> Array:
         return self.scale < 2 * eps(self.loc) * abs(self.loc)
 
@@ -69,6 +76,12 @@ class LogNormal(LinearMarginal, name="log_normal"):
 
     def _probit(self, x: Array) -> Array:
         return self._of_log()._probit(jnp.log(x))
+
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        return self._of_log()._entropy(key, count) + self.loc
+
+    def _divergence_in_family(self, other: Self) -> Array:
+        return self._of_log()._divergence_in_family(other._of_log())
 
     def _escaped(self) -> Array:
         return self._of_log()._escaped()

@@ -16,7 +16,7 @@ class Uniform(CircularMarginal, name="uniform"):
 
     # The zero `loc` is an array so that a uniform has a batch shape and a dtype, like the rest.
     _fields = ("loc",)
-    _symmetric = True
+    _symmetric = _is_uniform = True
 
     def __init__(self) -> None:
         self._set(loc=jnp.asarray(0.0))
@@ -33,6 +33,9 @@ class Uniform(CircularMarginal, name="uniform"):
 
     def _cumulative(self, x: Array) -> Array:
         return x / TAU
+
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        return LOG_TAU + self.loc
 
     def _quantile(self, p: Array) -> Array:
         return TAU * p

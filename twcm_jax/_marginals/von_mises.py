@@ -38,6 +38,16 @@ class VonMises(CircularMarginal, name="von_mises"):
     def _probit(self, x: Array) -> Array:
         return probit_of_tail(log_tail(jnp.where(x < 0, -x, x), self.concentration), x >= 0)
 
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        log_total, spread, _ = von_mises_integrals.moments(self.concentration)
+        return log_total + self.concentration * spread
+
+    def _divergence_in_family(self, other: Self) -> Array:
+        log_total, spread, _ = von_mises_integrals.moments(self.concentration)
+        apart = spread + (1 - spread) * versine(self.loc - other.loc)
+        gain = von_mises_integrals.moments(other.concentration)[0] - log_total
+        return gain + other.concentration * apart - self.concentration * spread
+
     def _escaped(self) -> Array:
         return self.concentration > 0.01 / eps(self.loc) ** 2
 

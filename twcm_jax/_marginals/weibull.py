@@ -4,7 +4,8 @@ import math
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.optimize import maximize
@@ -50,6 +51,17 @@ class Weibull(LinearMarginal, name="weibull"):
         lower = jnp.where(power < floor, power, jnp.log(-jnp.expm1(-hazard)))
         upper = hazard > math.log(2)
         return probit_of_tail(jnp.where(upper, -hazard, lower), upper)
+
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        k = self.concentration
+        return np.euler_gamma * (1 - 1 / k) + jnp.log(self.scale / k) + 1
+
+    def _divergence_in_family(self, other: Self) -> Array:
+        # The other's hazard is exp(shift) E^ratio, where this one's hazard E is exponential.
+        ratio = other.concentration / self.concentration
+        shift = other.concentration * jnp.log(self.scale / other.scale)
+        hazard = jnp.exp(shift + lax.lgamma(1 + ratio))
+        return hazard - 1 - shift + np.euler_gamma * (ratio - 1) - jnp.log(ratio)
 
     def _escaped(self) -> Array:
         return self.concentration > 0.01 / eps(self.scale)

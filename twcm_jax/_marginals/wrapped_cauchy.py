@@ -11,7 +11,7 @@ from twcm_jax._core.rows import summing
 from twcm_jax._marginals.circular import CircularMarginal, resultant
 from twcm_jax._marginals.marginal import Estimate
 from twcm_jax._numerics import poisson
-from twcm_jax._numerics.circle import LOG_TAU, PI, Point, unit, wrap
+from twcm_jax._numerics.circle import LOG_TAU, PI, Point, unit, versine, wrap
 from twcm_jax._numerics.elementary import log
 from twcm_jax._numerics.precision import eps
 from twcm_jax._numerics.probit import probit_of_tail
@@ -44,6 +44,14 @@ class WrappedCauchy(CircularMarginal, name="wrapped_cauchy"):
         # Seen from the point opposite the mode, the law is wrapped Cauchy with its ξ negated.
         rest = jnp.maximum(PI - jnp.where(x < 0, -x, x), eps(x))
         return probit_of_tail(jnp.log(poisson.mass(self._xi().scaled(-1), rest)), x >= 0)
+
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        return LOG_TAU + jnp.log((1 - self.concentration) * (1 + self.concentration))
+
+    def _divergence_in_family(self, other: Self) -> Array:
+        r, s = self.concentration, other.concentration
+        apart = (r - s) ** 2 + 2 * r * s * versine(self.loc - other.loc)
+        return jnp.log1p(apart / ((1 - r) * (1 + r) * (1 - s) * (1 + s)))
 
     def _escaped(self) -> Array:
         return poisson.at_rim(self._xi())

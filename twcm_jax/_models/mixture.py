@@ -1,5 +1,6 @@
 """A finite mixture."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
-from twcm_jax._core.checks import log_shares
+from twcm_jax._core.checks import log_shares, split_key
 from twcm_jax._core.distribution import Distribution, show
 from twcm_jax._core.joint import Given, Joint
 from twcm_jax._core.module import stack_modules, take
@@ -149,6 +150,44 @@ class Mixture(Joint):
         broken = jnp.broadcast_to(jnp.isnan(self.log_weights).any(-1), shape)
         x = jnp.take_along_axis(chosen, jnp.expand_dims(labels, axes), axis=0)
         return jnp.where(jnp.expand_dims(broken, axes), jnp.nan, x)[0]
+
+    def _draw_groups(self, key: Array, count: int, least: int) -> Array:
+        share, keys = (
+            math.ceil(count / self.num_components),
+            jax.random.split(key, self.num_components),
+        )
+        x = jax.vmap(lambda f, key: f._draw_groups(key, share, least))(self.components, keys)
+        return x.reshape(-1, *x.shape[2:])
+
+    def _mean_over_components(
+        self, key: Array | None, count: int, estimate: Callable[[Any, Array, int], Array]
+    ) -> Array:
+        """An unbiased estimate of Σ wₖ `estimate(fₖ, key, draws)`, from about `count` draws."""
+        size, parts = self.num_components, self.components
+        weights = shares.from_log(self.log_weights)
+        key, choice_key = jax.random.split(self._needed(key))
+        share = math.ceil(count / size)
+        if share < 16:
+            # Equal shares would starve the heavy components, so half the draws go by weight.
+            chances = lax.stop_gradient(weights + 1 / size) / 2
+            levels = arrays.stratified_uniform(choice_key, count, self.dtype)
+            chosen = jnp.minimum(jnp.searchsorted(jnp.cumsum(chances), levels), size - 1)
+            parts, weights, share = take(parts, chosen), (weights / chances)[chosen] / count, 1
+        keys = jax.random.split(key, len(weights))
+        each = jax.vmap(lambda f, key: estimate(f, key, share))(parts, keys)
+        return (weights * jnp.where((weights == 0) & jnp.isinf(each), 0, each)).sum()
+
+    def _expect(self, key: Array | None, count: int, function: Callable[[Array], Array]) -> Array:
+        return self._mean_over_components(key, count, lambda f, *draws: f._expect(*draws, function))
+
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        # Only the components' overlap is left to chance, so a few separate ones add no noise.
+        def one(f: Distribution, key: Array, count: int) -> Array:
+            first, second = split_key(key, 2)
+            excess = f._expect(first, count, lambda x: f._log_prob(x) - self._log_prob(x))
+            return f._entropy(second, count) + excess
+
+        return self._mean_over_components(key, count, one)
 
     def _chain_obstacle(self) -> str | None:
         return super()._chain_obstacle() if self.event_shape else self._obstacle(0)

@@ -12,6 +12,7 @@ from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape, stack, unstack
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.observations import Seen
+from twcm_jax._core.parameters import Label, Parameters
 from twcm_jax._core.saving import Node, saved_as, sums_to_one
 from twcm_jax._numerics.circle import LOG_TAU, PI, TAU, unit, wrap
 from twcm_jax._numerics.precision import eps, tiny
@@ -31,6 +32,7 @@ class MNNTS(Distribution):
     _fields = ("_real", "_imag")
     _static = ("degrees",)
     _has_chart = True
+    _has_errors = False
     _real: Array  # the coefficients, flattened into one last axis
     _imag: Array
     degrees: tuple[int, ...]
@@ -140,6 +142,11 @@ class MNNTS(Distribution):
     def _with_free(self, free: Array) -> Self:
         c = jnp.pad(lax.complex(*jnp.split(free, 2)), (1, 0), constant_values=1)
         return self._with(jnp.roll(c, power(self._flat()).argmax()))
+
+    def _named(self, like: Self) -> Parameters:
+        orders = ["_".join(map(str, k)) for k in np.ndindex(*(m + 1 for m in self.degrees))]
+        labels = [Label(f"c{k}.{part}", "real") for part in ("real", "imag") for k in orders]
+        return Parameters.of(labels, jnp.concatenate([self._real, self._imag]), self._on_edge())
 
     @classmethod
     def _load(cls, node: Node) -> Self:

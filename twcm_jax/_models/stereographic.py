@@ -180,6 +180,12 @@ class StereographicT(Joint):
         z = jnp.einsum("...ij,...j->...i", tril, noise, precision="highest") * stretch[..., None]
         return wrap(_unproject(z, jnp.broadcast_to(self.loc, z.shape)))
 
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        # That of z, less the mean log of the Jacobian, in which each zᵢ is a t on its own.
+        (tril, df), (size,) = self._valid(), self.event_shape
+        stretch = student.mean_log1p_square(self.scale, df).sum() - size * math.log(2)
+        return student.entropy(df, size) + jnp.log(jnp.diag(tril)).sum() - stretch
+
     def _univariate(self, variable: int, given: Given) -> "ProjectedT":
         tril, df = self._valid()
         tril = reordered(tril, [*given, variable])

@@ -32,6 +32,9 @@ class Tilted(Univariate):
     def _circular(self) -> bool:
         return self._marginal.circular
 
+    def _support(self, variable: int) -> tuple[float, float]:
+        return self._marginal.support
+
     def _start(self) -> Array:
         return self._marginal.loc - PI
 

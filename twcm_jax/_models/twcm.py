@@ -15,6 +15,7 @@ from twcm_jax._copulas.form import checked_fold
 from twcm_jax._copulas.wrapped_cauchy.twcc import TWCC
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape, stack, unstack
+from twcm_jax._core.checks import split_key
 from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.joint import Given, Joint
@@ -157,6 +158,19 @@ class TWCM(Joint):
         u = folding.fold_draws(self.copula._draw_from(key, shape, cuts), self.fold)
         columns = zip(self.marginals, u, self._coordinates, self._origins, strict=True)
         return stack([marginal._from_coordinate(*rest) for marginal, *rest in columns])
+
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        *keys, last = split_key(key, len(self.marginals) + 1)
+        each = (m._entropy(key, count) for m, key in zip(self.marginals, keys, strict=True))
+        return sum(each, -self.copula._information(last, count, self._fold))
+
+    def _divergence(self, other: Distribution, key: Array | None, count: int) -> Array:
+        if not (isinstance(other, TWCM) and other.copula._is_uniform):
+            return super()._divergence(other, key, count)
+        *keys, last = split_key(key, len(self.marginals) + 1)
+        pairs = zip(self.marginals, other.marginals, keys, strict=True)
+        each = (p._divergence(q, key, count) for p, q, key in pairs)
+        return sum(each, self.copula._information(last, count, self._fold))
 
     def _obstacle(self, num_given: int) -> str | None:
         return self.copula._obstacle(num_given) if num_given else None

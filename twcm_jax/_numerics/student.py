@@ -7,7 +7,9 @@ an integral over r = √(ν log(1 + t²/ν)), in which the density is a normal c
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.nn import softplus
 from jax.scipy.special import ndtri
 from numpy.polynomial import legendre
 
@@ -16,8 +18,7 @@ from twcm_jax._numerics.elementary import log, polynomial
 from twcm_jax._numerics.fusion import divide, sealed
 from twcm_jax._numerics.inverse import invert
 from twcm_jax._numerics.precision import by_precision, tiny
-
-_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
+from twcm_jax._numerics.stirling import log_minus_digamma, stirling_error
 
 
 def log1p(x: Array) -> Array:
@@ -26,21 +27,13 @@ def log1p(x: Array) -> Array:
     return log(total) + lax.stop_gradient(divide(x - (total - 1), total))
 
 
-def _stirling_error(a: Array) -> Array:
-    """log Γ(a), less (a - ½) log a - a + ½ log 2π."""
-    large = a > by_precision(a, 3, 12)
-    big, small = jnp.where(large, a, 12), jnp.where(large, 1, a)
-    direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - LOG_TAU / 2
-    return jnp.where(large, polynomial(_STIRLING, 1 / (big * big)) / big, direct)
-
-
 def log_peak(df: Array, size: Array | int) -> Array:
     """The log-density at the centre of a standard t of `size` variables.
 
     The plain difference of two log-gamma functions loses every digit for large ν in float32.
     """
     a, h = jnp.broadcast_arrays(df / 2, jnp.asarray(size / 2, df.dtype))
-    errors = _stirling_error(jnp.stack([a + h, a]))
+    errors = stirling_error(jnp.stack([a + h, a]))
     return (a + h - 0.5) * jnp.log1p(h / a) - h * (1 + LOG_TAU) + errors[0] - errors[1]
 
 
@@ -95,3 +88,22 @@ def quantile(p: Array, df: Array) -> Array:
     r = invert(depth, -jnp.log(tail), -ndtri(lax.stop_gradient(tail)), -1.0, math.inf)
     x = jnp.minimum(r * r / df, by_precision(p, 60.0, 400.0))
     return jnp.where(p > 0.5, r, -r) * jnp.exp(x / 2) * lax.rsqrt(_growth(x))
+
+
+def entropy(df: Array, size: int) -> Array:
+    """That of a standard t of `size` variables."""
+    a, h = df / 2, size / 2
+    digammas = jnp.log1p(h / a) + log_minus_digamma(a) - log_minus_digamma(a + h)
+    return (a + h) * digammas - log_peak(df, size)
+
+
+def mean_log1p_square(scale: Array, df: Array) -> Array:
+    """E log(1 + (scale × t)²), for a vector of scales and one `df`.
+
+    This is the trapezoid rule in v, where log |t| = sinh v, which reaches even the heaviest tails.
+    """
+    step = 1 / 48
+    v = np.arange(-4.5, 7.5, step)
+    y, widths = (jnp.asarray(a, df.dtype) for a in (np.sinh(v), 2 * step * np.cosh(v)))
+    masses = widths * jnp.exp(log_peak(df, 1) + y - (df + 1) / 2 * softplus(2 * y - jnp.log(df)))
+    return (masses[None] * softplus(2 * (y[None] + jnp.log(scale)[:, None]))).sum(1)

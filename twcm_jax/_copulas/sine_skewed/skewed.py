@@ -112,6 +112,9 @@ class SineSkewed(Copula):
         cuts = [jnp.zeros_like(self.skewness[..., 0])] * 3
         return wrap(stack(self.copula._reflect(self._draw_reflected(key, shape, cuts))))
 
+    def _entropy(self, key: Array | None, count: int) -> Array:
+        return -self._expect(key, count, self._log_prob)
+
     # Its copula, with uniform margins, which is what a model uses.
 
     def _log_margin(self, u: Sequence[Array], seen: Seen) -> Array:

@@ -180,6 +180,11 @@ class MWCC(HubCopula):
         value = formulas.log_margin(spokes, is_hub, offsets, flags) - spokes.log_normaliser(len(u))
         return jnp.where(flags.sum(0) > 1, value, 0 * value)
 
+    def _information(self, key: Array | None, count: int, fold: Fold) -> Array:
+        if fold or self.event_shape[0] > 3:
+            return super()._information(key, count, fold)
+        return -jnp.log1p(-self._phi().norm2()).sum()
+
     def _obstacle(self, num_given: int) -> str | None:
         (size,) = self.event_shape
         if num_given in (0, size - 1) or size == 3:

@@ -21,6 +21,7 @@ class Estimator:
     # Whether the fit is shrunk or averaged, so that no count of parameters gives its freedom. It is
     # then also called with `total=`, the sum of the weights.
     smoothed: bool = False
+    repeatable: bool = True  # whether it can be called at all, as errors and tests of fit need
     __call__: Callable[..., Any]
 
     @property

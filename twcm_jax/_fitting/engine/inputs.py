@@ -43,7 +43,7 @@ def prepare(
     circular = known_angles(data)
     names = tuple(map(str, data.columns)) if hasattr(data, "columns") else None
     if names is not None:
-        data = _values(data, names)
+        data = table_values(data, names)
     dtype = arrays.float_dtype(data)
     data = arrays.cast(arrays.as_numbers(data, "data"), dtype)
     shape, columns = data.shape, size or ("columns" if fewest < 2 else "two or more columns")
@@ -63,7 +63,7 @@ def prepare(
     return Inputs(data, arrays.cast(weights, dtype), names, shape, circular)
 
 
-def _values(table: Any, names: tuple[str, ...]) -> np.ndarray:
+def table_values(table: Any, names: tuple[str, ...]) -> np.ndarray:
     values = np.asarray(table)
     if values.dtype.kind in "fiub":
         return values

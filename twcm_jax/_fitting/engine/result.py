@@ -2,18 +2,24 @@
 
 import math
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._core.arrays import is_concrete
+from twcm_jax._core.arrays import ArrayLike, is_concrete
+from twcm_jax._core.frames import tidy_frame
 from twcm_jax._core.module import Module
+from twcm_jax._core.parameters import column_names
 from twcm_jax._core.status import REASONS, Status
 from twcm_jax._core.text import table
+from twcm_jax._fitting.engine import scoring
 from twcm_jax._fitting.engine.estimator import Estimator
 from twcm_jax._marginals.marginal import is_nonparametric
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class FitResult(Module):
@@ -75,7 +81,8 @@ class FitResult(Module):
     @property
     def at_boundary(self) -> Array:
         """Whether the estimate ran off to a boundary, or converged on an edge of its family, as a
-        cardioid does with concentrated data. The usual standard errors hold in neither case.
+        cardioid does with concentrated data, or any concentration that ends at 0. The usual
+        standard errors hold in neither case.
         """
         ran_off = (self.status >= Status.BOUNDARY) & (self.status <= Status.COLLAPSED)
         return ran_off | self.model._on_edge()
@@ -85,6 +92,39 @@ class FitResult(Module):
         """Why the fit stopped: a string, or an array of them for a batch. Not for use in `jit`."""
         words = np.vectorize(lambda code: REASONS[Status(code)], [object])(np.asarray(self.status))
         return words if words.ndim else words.item()
+
+    def score(self, data: ArrayLike, observed: ArrayLike | None = None) -> Any:
+        """Each row's log-density under the fitted model, for data laid out as the fit took them.
+
+        In a batch, each data set is scored by its own model: data of shape (sets, rows, d) give
+        (sets, rows). Rows of shape (rows, d) are scored by every model. A row that holds NaN gives
+        NaN, unless the fit had `missing="integrate"`.
+
+        A series gives each step's log-density given the steps before it, with 0 in a gap, and a
+        list of sequences gives a list.
+
+        Args:
+            data: an array, DataFrame or `Dataset`, with any number of rows.
+            observed: bools like `data`. The other cells are integrated out.
+        """
+        return scoring.score(self.model, data, observed, self._estimator.missing, self.columns)
+
+    def to_frame(self, groups: object = None) -> "pd.DataFrame":
+        """A pandas table with a row for each data set and parameter.
+
+        Its columns are the data set's labels, `parameter`, `estimate`, and that data set's
+        `num_obs`, `log_likelihood`, `converged` and `at_boundary`. Angles are in radians.
+
+        Args:
+            groups: the labels of a batch's data sets: the `Dataset` whose `padded()` groups were
+                fitted, a sequence, or a dict or DataFrame of sequences. By default their positions.
+        """
+        named = scoring.named_parameters(self.model)
+        columns = column_names(self.columns, math.prod(self.model.event_shape))
+        names = [label.spelled(columns) for label in named.labels]
+        figures = ("num_obs", "log_likelihood", "converged", "at_boundary")
+        whole = {name: np.asarray(getattr(self, name))[..., None] for name in figures}
+        return tidy_frame(self.batch_shape, groups, names, {"estimate": named.values, **whole})
 
     def __repr__(self) -> str:
         if not (isinstance(self.status, Array | np.ndarray) and is_concrete(self)):

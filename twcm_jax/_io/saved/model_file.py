@@ -14,7 +14,7 @@ from twcm_jax._core.arrays import is_concrete
 from twcm_jax._core.saving import Node
 from twcm_jax._io.atomic import atomic_write
 from twcm_jax._io.saved import model_schema
-from twcm_jax._io.source import read_bytes
+from twcm_jax._io.saved.limits import check_limits, read_within_limits
 
 FORMAT = "twcm_jax model"
 VERSION = 2
@@ -49,6 +49,10 @@ def save(
         text = _lay_out(json.loads(json.dumps(document, allow_nan=False)))
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must hold plain JSON values: {error}") from None
+    try:
+        check_limits(text.encode())
+    except ValueError as error:
+        raise ValueError(f"the file could not be loaded again, as it {error}") from None
     with atomic_write(path) as stream:
         stream.write(text + "\n")
 
@@ -70,14 +74,23 @@ def load(path: str | os.PathLike[str]) -> Any:
     """The model that `save` wrote. Loading runs no code from the file.
 
     It has the dtype that it was saved in, or float32 if JAX's float64 is off.
+
+    Raises:
+        ValueError: for a damaged file, and for one past the limits: 512 MiB, 30 million values
+            and 100 levels of nesting. A compressed file may expand to 4 MiB, or to 20 times its
+            size if that is more; decompress a larger one first.
     """
     return load_with_metadata(path)[0]
 
 
 def load_with_metadata(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     try:
-        document = json.loads(read_bytes(Path(path)))
-    except (ValueError, RecursionError) as error:
+        data = read_within_limits(Path(path))
+    except ValueError as error:
+        raise ValueError(f"{path} {error}") from None
+    try:
+        document = json.loads(data)
+    except ValueError as error:
         raise ValueError(f"{path} is not a saved model, or is damaged: {error}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'{path} is not a saved model: it lacks "format": "{FORMAT}"')

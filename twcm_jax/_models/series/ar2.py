@@ -15,6 +15,7 @@ from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import require_count, require_level
 from twcm_jax._core.module import select
+from twcm_jax._core.parameters import Parameters
 from twcm_jax._core.prediction import Prediction, predict
 from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._marginals.marginal import Marginal
@@ -123,6 +124,9 @@ class AR2(Process):
     def _circular(self) -> bool:
         return self.marginal.circular
 
+    def _support(self, variable: int) -> tuple[float, float]:
+        return self.marginal.support
+
     def _ahead(self, steps: Array, lag: Array, known: Array) -> Point:
         return lags.ahead(self.copula.hub, self.copula._xi, steps, lag, known)
 
@@ -201,6 +205,11 @@ class AR2(Process):
 
     def _on_edge(self) -> Array:
         return self.marginal._on_edge()
+
+    def _named(self, like: Self) -> Parameters:
+        return Parameters.join(
+            [self.marginal._named(like.marginal), self.copula._named(like.copula)]
+        )
 
     @classmethod
     def _load(cls, node: Node) -> Self:

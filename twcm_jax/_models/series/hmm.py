@@ -13,7 +13,8 @@ from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import log_shares
 from twcm_jax._core.distribution import Distribution, show
-from twcm_jax._core.module import stack_modules
+from twcm_jax._core.module import stack_modules, take
+from twcm_jax._core.parameters import Label, Parameters
 from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._models.series.chain import Chain
 from twcm_jax._models.series.process import Process
@@ -137,6 +138,14 @@ class HMM(Process):
     def _circular(self) -> Any:
         return self.emissions._circular()
 
+    def _support(self, variable: int) -> tuple[float, float]:
+        return self.emissions._support(variable)
+
+    def _score_steps(self, series: Any, by_cell: bool) -> Any:
+        return Process._score_steps(
+            _ByCell._new(**vars(self)) if by_cell else self, series, by_cell
+        )
+
     def _masked(self, series: Any, observed: Any) -> tuple["HMM", Any]:
         """A model that integrates out NaN cells, and the series with NaN where nothing was seen."""
         if observed is None:
@@ -208,6 +217,18 @@ class HMM(Process):
 
     def _on_edge(self) -> Array:
         return self.emissions._on_edge().any(-1)
+
+    def _named(self, like: Self) -> Parameters:
+        states = range(self.num_states)
+        each = jax.vmap(lambda f, g: f._named(g))(self.emissions, like.emissions)
+        labels = [Label("initial", "weight"), *(Label(f"to_state{k}", "weight") for k in states)]
+        chain, parts = jnp.column_stack([self.initial, self.transition]), []
+        for k in states:
+            own = Parameters.join(
+                [Parameters.of(labels, chain[k], jnp.array(False)), take(each, k)]
+            )
+            parts.append(own.relabelled(component=k, part="state"))
+        return Parameters.join(parts)
 
     @classmethod
     def _load(cls, node: Node) -> Self:

@@ -89,6 +89,16 @@ class Process(Module):
     def _circular(self) -> Any:
         raise NotImplementedError
 
+    def _support(self, variable: int) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def _escaped(self) -> Array:
+        raise NotImplementedError
+
+    def _score_steps(self, series: Any, by_cell: bool) -> Any:
+        """Each step's log-density given the past. If `by_cell`, NaN leaves out only its cell."""
+        return self._per_step(type(self)._terms, series)
+
     def _draw(self, method: Callable[..., Any], key: Array, sample_shape: Any, length: int) -> Any:
         shape = arrays.as_shape(sample_shape) + self.batch_shape
         return _over_keys(method, shape, require_count(length, "length"), self, require_key(key))

@@ -1,0 +1,1 @@
+"""Modes, tempered draws, entropies and divergences, for any distribution."""

@@ -1,0 +1,1 @@
+"""Training any model with optax, in minibatches."""
