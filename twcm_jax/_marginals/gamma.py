@@ -71,13 +71,9 @@ class Gamma(LinearMarginal, name="gamma"):
         return jnp.exp(root) / self.rate
 
     def _probit(self, x: Array) -> Array:
-        below = self._cumulative(x)
-        # 1 - below would cancel, so the upper tail is computed directly. Its derivatives are
-        # borrowed from the lower tail, with their sign changed.
-        fixed = jnp.broadcast_arrays(*lax.stop_gradient((self.concentration, self._standard(x))))
-        above = lax.igammac(*fixed) - (below - lax.stop_gradient(below))
-        tail = jnp.maximum(jnp.where(below > 0.5, above, below), tiny(x) ** 0.5)
-        return probit_of_tail(jnp.log(tail), below > 0.5)
+        return probit_of_tail(
+            *incomplete_gamma.log_nearer_tail(self.concentration, self._standard(x))
+        )
 
     def _entropy(self, key: Array | None, count: int) -> Array:
         # Stirling's terms are taken out by hand, since they cancel for a large concentration.

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from twcm_jax._numerics.elementary import log
 from twcm_jax._numerics.fusion import stored
-from twcm_jax._numerics.precision import by_precision, eps
+from twcm_jax._numerics.precision import by_precision, eps, tiny
 
 # Terms summed in each pass over the array.
 _STRIDE = 8
@@ -53,6 +53,21 @@ def lower_gamma(a: Array, x: Array) -> Array:
     upper, ratio = outer_tail(a, x)
     tail = stored(ratio * jnp.exp(a * log(x) - x - lax.lgamma(a)))
     return jnp.where(x == jnp.inf, 1, jnp.where(upper, 1 - tail, jnp.minimum(tail, 1)))
+
+
+def log_nearer_tail(a: Array, x: Array) -> tuple[Array, Array]:
+    """The log of the smaller of P(a, x) and 1 - P(a, x), and whether that is the second."""
+    above, ratio = outer_tail(*lax.stop_gradient((a, x)))
+    # Where the mass underflows, the ratio takes its derivatives from its first approximant. They
+    # are a small part of the whole, which is then right to 1e-3 in float32 and 1e-5 in float64.
+    first = log(jnp.where(above, 1, 1 + 1 / a) / (1 + abs(x - a)))
+    far = log(ratio) + (first - lax.stop_gradient(first)) + a * log(x) - x - lax.lgamma(a)
+    below, is_far = lower_gamma(a, x), far < log(tiny(x)) / 2
+    upper = below > 0.5
+    # 1 - P would cancel, so the upper tail borrows only its derivatives from P.
+    direct = lax.stop_gradient(jnp.exp(far)) - (below - lax.stop_gradient(below))
+    near = jnp.where(upper, jnp.where(above, direct, 1 - below), below)
+    return jnp.where(is_far, far, log(jnp.where(is_far, 1, jnp.maximum(near, tiny(x))))), upper
 
 
 @jax.custom_jvp
