@@ -1,6 +1,7 @@
 """``twcm fit``: read the file, and say what was read before JAX has even loaded."""
 
 from argparse import Namespace
+from importlib import import_module
 
 from twcm_jax._cli import console, file_options, options, reading_report, runtime
 from twcm_jax._io import reading
@@ -16,9 +17,7 @@ def run(args: Namespace) -> None:
     if not args.json:
         console.show(reading_report.lines(reading_report.of_data(args.file, data)))
     runtime.start()
-    from twcm_jax._cli import fit_model
-
-    fit_model.run(args, data)
+    import_module(f"twcm_jax._cli.{'density' if args.density else 'fit_model'}").run(args, data)
 
 
 def _read(args: Namespace) -> Dataset:

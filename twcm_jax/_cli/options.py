@@ -19,6 +19,12 @@ LINEAR = ("normal", "log_normal", "gamma", "weibull", "linear_nonparametric")
 FAMILIES = f"{', '.join(CIRCULAR)} for an angle; {', '.join(LINEAR)} otherwise"
 _RESAMPLES = 200
 _MOST_COMPONENTS = 50
+_NOT_WITH_DENSITY = {
+    "chooses the whole model": (
+        "marginals", "copula", "dependence", "fold", "components", "method", "origin",
+    ),
+    "has no estimates or errors": ("bootstrap", "block", "output", "full"),
+}  # fmt: skip
 
 
 class _Parser(ArgumentParser):
@@ -48,9 +54,19 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     ]:
         add_options(commands.add_parser(name, help=summary, description=f"twcm {name}: {summary}."))
     args = parser.parse_args(argv)
+    if getattr(args, "density", False):
+        _refuse_with_density(commands.choices["fit"], args)
     if getattr(args, "block", None) and not args.bootstrap:
         args.bootstrap = _RESAMPLES
     return args
+
+
+def _refuse_with_density(parser: ArgumentParser, args: Namespace) -> None:
+    """Those options that it would otherwise ignore in silence."""
+    for why, names in _NOT_WITH_DENSITY.items():
+        for name in names:
+            if getattr(args, name) != parser.get_default(name):
+                parser.error(f"--density {why}, so it takes no --{name}")
 
 
 def _fit(parser: ArgumentParser) -> None:
@@ -85,6 +101,12 @@ def _fit(parser: ArgumentParser) -> None:
         choices=("mean", "zero"),
         default="mean",
         help="where each angle's CDF starts (default: mean)",
+    )
+    add(
+        "--density",
+        action="store_true",
+        help="fit the density that predicts best, in place of a readable model; --by then names "
+        "the groups of rows to hold out together",
     )
     add("--seed", **_SEED, help="for a mixture's starts and for resamples (default: 0)")
     add = parser.add_argument_group("errors").add_argument
