@@ -29,6 +29,11 @@ def test_imports_point_down_the_layers():
                 assert other == layer or LAYERS.get(other, 9) < LAYERS[layer], (file, node.module)
 
 
+def test_no_two_unrelated_files_share_a_name():
+    names = [file.stem for file in ROOT.rglob("*.py") if not file.stem.startswith("_")]
+    assert sorted({name for name in names if names.count(name) > 1}) == ["fit"]  # and its command
+
+
 def test_every_export_loads_without_extras_and_changes_no_jax_setting():
     program = """
 import sys

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from own_copula import Clayton
 
 import twcm_jax as tw
 
@@ -26,6 +27,7 @@ def every_kind():
     others = [tw.Uniform(), tw.Cardioid(1.0, 0.5), tw.KatoJones(1.0, 0.5, 0.6, 0.4)]
     others += [tw.Normal(1.0, 2.0), tw.LogNormal(0.1, 0.7), tw.Gamma(2.0, 3.0)]
     stereographic = tw.StereographicT([1.0, 2.0], [[0.3, 0], [-0.1, 0.2]], 4.5)
+    gaussian = model(tw.GaussianCopula([[1, 0.5, -0.2], [0.5, 1, 0.1], [-0.2, 0.1, 1]]))
     return {
         "twcm": model(origin=("zero", "mean", "mean")),
         "independent": tw.TWCC.from_phi([0.0, 0.0]),
@@ -36,6 +38,16 @@ def every_kind():
         "mwcc": tw.TWCM(tw.MWCC([0.1, 1, -0.2, 0.05, 0.1, 0.02, -0.1, 0.2]), others + smooth),
         "ar2": tw.AR2(plain, tw.WrappedCauchy(1.0, 0.5)),
         "hmm": tw.HMM([1.0, 0.0], [[0.9, 0.1], [0.2, 0.8]], two),
+        "folded": model(fold="linear"),
+        "folded_conditional": model(fold=True).conditional(2, {0: 1.8, 1: 0.4}),
+        "two_angles": tw.TWCM(tw.MWCC([1, -0.4], signs=[1, -1], phases=[0.7]), others[1:3]),
+        "independent_pair": tw.fit(x.reshape(-1, 2), "uniform", dependence="independent").model,
+        "gaussian": gaussian,
+        "gaussian_conditional": gaussian.conditional(2, {0: 1.8}),
+        "subset": tw.MWCC([1, 0.2, -0.3, 0.1], signs=[1, 1, -1, 1]).conditional(
+            (3, 0, 1), {2: 1.0}
+        ),
+        "own_copula": model(Clayton(1.5, size=3)),
         "stereographic": stereographic,
         "projected": stereographic.conditional(0, {1: 0.4}),
         "kernel": plain.conditional(0, {1: 0.4}),
@@ -148,7 +160,7 @@ def test_no_field_can_be_lost_or_cut_short_unnoticed(path):
             if isinstance(value, dict):
                 yield {k: v for k, v in value.items() if k != key}
 
-    for file in SAMPLES.glob("1/*.json"):
+    for file in SAMPLES.glob("*/*.json"):
         text = file.read_text()
         document = json.loads(text)
         damaged = [json.dumps(document | {"model": m}) for m in without_one(document["model"])]
