@@ -18,6 +18,9 @@ from twcm_jax.numpyro._mirror import Reading
 _RIVAL = 7.0
 # No step towards a mirror image is tried if it lies this many nats down.
 _HOPELESS = 25.0
+# Warm-up first estimates the mass matrix from 25 draws. With more parameters than this, a full one
+# is nearly singular, and every trajectory runs to its limit. The coordinates are whitened already.
+_MOST_DENSE = 16
 
 Statistics = dict[str, Array]
 State = tuple[HMCState, Array]  # NumPyro's own, and each variable's flip
@@ -109,7 +112,8 @@ def run_chains(
         # Starts wider apart than the posterior give R-hat its meaning.
         start += jax.random.uniform(jitter, start.shape, start.dtype, -2, 2)
         begin, advance = hmc(potential_fn_gen=lambda flips: partial(target.potential, flips))
-        options = {"step_size": 0.5, "dense_mass": True, "target_accept_prob": acceptance}
+        dense = len(start) <= _MOST_DENSE
+        options = {"step_size": 0.5, "dense_mass": dense, "target_accept_prob": acceptance}
         state = begin(start, warmup, model_args=(target.unflipped,), rng_key=key, **options)
 
         def turn(carried: State, _: None) -> tuple[State, tuple[Array, Array, Statistics]]:
