@@ -60,6 +60,31 @@ def test_a_marginal_has_its_parameters_and_its_cdf():
     assert d.log_prob(np.float32(1)).dtype == np.float32
 
 
+def test_the_mode_entropy_and_divergence_have_the_expanded_shape():
+    p, q = tn.WrappedCauchy(3.0, 0.6).expand((2,)), tn.WrappedCauchy(1.0, 0.3).expand((3, 1))
+    grid = np.linspace(0, TAU, 400, endpoint=False)
+    f, g = (stats.wrapcauchy(r).pdf((grid - loc) % TAU) for loc, r in ((3, 0.6), (1, 0.3)))
+    np.testing.assert_allclose(p.mode, [3.0, 3.0], strict=True)
+    np.testing.assert_allclose(p.entropy(), [stats.wrapcauchy(0.6).entropy()] * 2, strict=True)
+    expected = np.full((3, 2), TAU * np.mean(f * np.log(f / g)))
+    np.testing.assert_allclose(dist.kl_divergence(p, q), expected, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda: tn.Mixture([1, 1], PAIR).entropy(), "model.entropy estimates"),
+        (lambda: dist.kl_divergence(tn.Cardioid(0.0, 0.2), tn.VonMises(0.0, 1.0)), "no closed"),
+        (lambda: dist.kl_divergence(tn.as_distribution(tw.Normal(0, 1)), tn.Uniform()), "kinds"),
+        (lambda: tn.TWCC(COPULA, observed=True).mode, "observed="),
+        (lambda: tn.as_distribution(tw.AR2(COPULA, CAUCHY), length=3).entropy(), "time series"),
+    ],
+)
+def test_what_is_not_exact_raises_the_error_that_numpyros_elbos_fall_back_on(ask, message):
+    with pytest.raises(NotImplementedError, match=message):
+        ask()
+
+
 # Each model; its length; its kinds of variable; whether it is smooth.
 ZOO = {
     "twcm": (lambda: MODEL, None, "aap", True),

@@ -260,6 +260,19 @@ def test_a_single_angle_has_a_bijector():
     np.testing.assert_allclose(jax.jit(bijector.forward)(np.zeros(2)), [3.0, 3.0])
 
 
+def test_the_mode_entropy_and_divergence_match_tfps_own_von_mises():
+    ours = [twp.as_distribution(tw.VonMises(loc, 2.0 + loc)) for loc in (3.0, 1.0)]
+    theirs = [tfd.VonMises(np.float64(loc), 2.0 + loc) for loc in (3.0, 1.0)]
+
+    @jax.jit
+    def summarise(p, q):
+        return p.mode(), p.entropy(), tfd.kl_divergence(p, q)
+
+    np.testing.assert_allclose(summarise(*ours), summarise(*theirs))
+    with pytest.raises(NotImplementedError, match=r"model\.entropy estimates"):
+        twp.as_distribution(OTHERS["mixture"]()).entropy()
+
+
 def test_bad_arguments():
     with pytest.raises(ValueError, match="distribution of rows"):
         twp.as_distribution(tw.AR2(protein().copula, ROUND))

@@ -1,13 +1,16 @@
 """What the adapters for other libraries need to know about any model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from twcm_jax._core import arrays
 from twcm_jax._core.arrays import ArrayLike, Shape
-from twcm_jax._core.checks import require_mask
+from twcm_jax._core.checks import NeedsKey, require_mask
+from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.joint import Subset
 from twcm_jax._core.module import Module
 from twcm_jax._marginals.marginal import Marginal
@@ -45,3 +48,31 @@ def event_mask(observed: ArrayLike, event_shape: Shape, batch_shape: Shape) -> A
     batch = mask.shape[: mask.ndim - len(event_shape)]
     arrays.broadcast_shapes(observed=batch, parameters=batch_shape)
     return jnp.broadcast_to(mask, batch + event_shape)
+
+
+def decodable(model: Module, mask: object) -> Distribution:
+    """The model, if a wrapper with this mask has a mode, an entropy and divergences."""
+    if mask is not None or not isinstance(model, Distribution):
+        raise NotImplementedError(
+            "a time series, or a distribution with observed=, has no mode, entropy or KL divergence"
+        )
+    return model
+
+
+@contextmanager
+def exactly(method: str) -> Iterator[None]:
+    """Other libraries pass no random key, and fall back on draws after a `NotImplementedError`."""
+    try:
+        yield
+    except NeedsKey:
+        raise NotImplementedError(
+            f"this {method} has no closed form; .model.{method} estimates it, given a random key"
+        ) from None
+
+
+def exact_divergence(p: Distribution, q: Distribution) -> Array:
+    kinds = [np.broadcast_to(m._circular(), m.event_shape).tolist() for m in (p, q)]
+    if kinds[0] != kinds[1]:
+        raise NotImplementedError("a KL divergence needs two models of the same kinds of variable")
+    with exactly("kl_divergence"):
+        return p.kl_divergence(q)

@@ -16,7 +16,14 @@ from twcm_jax._core.arrays import ArrayLike, Shape
 from twcm_jax._core.checks import require_count
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.module import Module
-from twcm_jax._models.anatomy import event_mask, is_smooth, margins_of
+from twcm_jax._models.anatomy import (
+    decodable,
+    event_mask,
+    exact_divergence,
+    exactly,
+    is_smooth,
+    margins_of,
+)
 from twcm_jax._models.series.process import Process
 from twcm_jax.numpyro._borrowed import Borrowed
 from twcm_jax.numpyro._support import Range, support_of
@@ -102,6 +109,17 @@ class Adapter(dist.Distribution):
         # A part of the pathwise gradient would be counted twice by a score-function estimator.
         return draws if self.has_rsample else jax.lax.stop_gradient(draws)
 
+    @property
+    def mode(self) -> Array:
+        """The point of highest density."""
+        point = decodable(self.model, self.observed).mode()
+        return jnp.broadcast_to(point, self.batch_shape + self.event_shape)
+
+    def entropy(self) -> Array:
+        """The exact entropy. Where there is none, `.model.entropy(key)` estimates it."""
+        with exactly("entropy"):
+            return self._stretch(decodable(self.model, self.observed).entropy())
+
     def cdf(self, value: ArrayLike) -> Array:
         return self._stretch(self._scalar("cdf")(value))
 
@@ -116,6 +134,12 @@ class Adapter(dist.Distribution):
     def _stretch(self, values: Array) -> Array:
         shape = arrays.broadcast_shapes(points=values.shape, distribution=self.batch_shape)
         return arrays.broadcast_to(values, shape)
+
+
+@dist.kl_divergence.register(Adapter, Adapter)  # type: ignore[attr-defined]
+def _divergence(p: Adapter, q: Adapter) -> Array:
+    values = exact_divergence(*(decodable(d.model, d.observed) for d in (p, q)))
+    return p._stretch(q._stretch(values))
 
 
 def _padded(model: Module, mask: Array | None, rank: int) -> tuple[Module, Array | None]:

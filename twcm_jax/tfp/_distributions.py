@@ -16,7 +16,7 @@ from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.module import Module
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models import twcm
-from twcm_jax._models.anatomy import event_mask, is_smooth
+from twcm_jax._models.anatomy import decodable, event_mask, exact_divergence, exactly, is_smooth
 from twcm_jax.tfp._bijectors import onto_support
 
 
@@ -80,6 +80,13 @@ class _Adapter(tfd.AutoCompositeTensorDistribution):
         draws = self._model._broadcast(self._batch_shape()).sample(seed, int(n))
         return draws if is_smooth(self._model) else lax.stop_gradient(draws)
 
+    def _mode(self) -> Array:
+        return decodable(self._model, self._observed).mode()
+
+    def _entropy(self) -> Array:
+        with exactly("entropy"):
+            return decodable(self._model, self._observed).entropy()
+
     def _default_event_space_bijector(self) -> tfb.Bijector:
         return onto_support(self._model._broadcast(self._batch_shape()))
 
@@ -98,6 +105,11 @@ class _Adapter(tfd.AutoCompositeTensorDistribution):
             axes = index if isinstance(index, tuple) else (index,)
             options["observed"] = cells[axes + (slice(None),) * len(self._event_shape())]
         return self._around(self._model._broadcast(shape)[index], **options)
+
+
+@tfd.RegisterKL(_Adapter, _Adapter)
+def _divergence(p: _Adapter, q: _Adapter, name: str | None = None) -> Array:
+    return exact_divergence(*(decodable(d._model, d._observed) for d in (p, q)))
 
 
 class Model(_Adapter):
