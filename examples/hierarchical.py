@@ -14,7 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.diagnostics import split_gelman_rubin
-from numpyro.infer import MCMC, NUTS, init_to_value, log_likelihood
+from numpyro.infer import MCMC, NUTS, log_likelihood
 
 import twcm_jax as tw
 import twcm_jax.numpyro as tn
@@ -53,14 +53,9 @@ def main() -> None:
     angles, train = np.asarray(data, np.float32), np.isin(structure, TRAINING)
     pooled = tw.fit(angles[train], "von_mises", dependence="reflected").model
 
-    start = {
-        "loc_mean": jnp.stack([m.loc for m in pooled.marginals]),
-        "log_kappa_mean": jnp.log(jnp.stack([m.concentration for m in pooled.marginals])),
-        "loc_spread": jnp.full(3, 0.02),
-        "log_kappa_spread": jnp.full(3, 0.2),
-        "z": pooled.copula.unconstrained,
-    }
-    kernel = NUTS(model, init_strategy=init_to_value(values=start), max_tree_depth=(6, 8))
+    # From NumPyro's random start, a chain could settle a whole turn away from the data.
+    start = tn.init_to_circular_mean({"loc_mean": angles[train]})
+    kernel = NUTS(model, init_strategy=start, max_tree_depth=(6, 8))
     mcmc = MCMC(kernel, num_warmup=steps, num_samples=steps, progress_bar=False)
 
     @jax.jit
