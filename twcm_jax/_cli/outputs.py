@@ -35,7 +35,7 @@ def check(args: Namespace) -> None:
         suffix = Path(plot).suffix.lower()
         if suffix not in _PICTURES:
             raise ValueError(f"--plot needs a name that ends in one of {', '.join(_PICTURES)}")
-        if getattr(args, "by", None) and suffix != ".pdf":
+        if getattr(args, "by", None) and not args.density and suffix != ".pdf":
             raise ValueError("with --by, --plot draws a page for each group, so name a .pdf file")
         if importlib.util.find_spec("matplotlib") is None:
             raise ImportError("--plot needs matplotlib: pip install 'twcm_jax[plot]'")
