@@ -24,6 +24,7 @@ from twcm_jax._fitting.engine.result import FitResult
 from twcm_jax._inference.fitted import require_repeatable, was_fitted_to
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._numerics.circle import PI, unit
+from twcm_jax._numerics.fusion import stored
 
 _ORDERS = 8  # of cosines along each axis, from the constant up
 
@@ -103,7 +104,7 @@ def distance(model: Joint, rows: Rows) -> Array:
         padded, x = model._padded(1), dict(enumerate(rows.columns))
         alone = [padded._univariate(i, {})._cdf(x[i]) for i in x]
         given = [padded._univariate(i, {j: x[j] for j in x if j != i})._cdf(x[i]) for i in x]
-        a, b = (jax.vmap(cosines)(jnp.stack(p)) for p in (given, alone))
+        a, b = (jax.vmap(cosines)(jnp.stack(stored(p))) for p in (given, alone))
         sums = jnp.einsum("ain,bjn,n->abij", a, b, rows.weights, precision="highest")
         return sums[~np.eye(size, dtype=bool)]
 

@@ -28,6 +28,7 @@ from twcm_jax._core.saving import Node, saved_as
 from twcm_jax._core.status import Status
 from twcm_jax._numerics import ball, poisson
 from twcm_jax._numerics.circle import TAU, Point, unit, wrap
+from twcm_jax._numerics.fusion import stored
 
 # A joint fit follows this many hubs, and so does a fit to rows with missing cells.
 _LEADERS = 3
@@ -200,7 +201,7 @@ class MWCC(HubCopula):
         if len(given) == len(v) - 1:
             spokes = self._spokes()
             a = spokes.complex().plus(Point(self._is_hub(), 0))
-            terms = [take(a, i).times(unit(v[i])) for i in given]
+            terms = stored([take(a, i).times(unit(v[i])) for i in given])
             rest = Point(*map(sum, zip(*terms, strict=True)))
             law = formulas.given_the_rest(rest, take(a, variable), spokes.gap)
         elif given:
