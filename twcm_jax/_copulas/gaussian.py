@@ -120,10 +120,10 @@ class GaussianCopula(Copula, name="gaussian"):
 
     def _with_free(self, free: Array) -> Self:
         (size,) = self.event_shape
-        places = np.tril(np.ones((size, size), int), -1)
-        places[np.tril_indices(size, -1)] = 2 + np.arange(len(free))
-        entries = jnp.concatenate([jnp.array([0, 1], free.dtype), jnp.sinh(free)])
-        return self._replace(_factor=entries[places + np.eye(size, dtype=int)])
+        # Indexing would be shorter, but its gradient is a scatter, which is slow in a batch.
+        rows = jnp.split(jnp.sinh(free), np.cumsum(np.arange(size - 1)))
+        below = jnp.stack([jnp.pad(row, (0, size - len(row))) for row in rows])
+        return self._replace(_factor=below + jnp.eye(size, dtype=free.dtype))
 
     def _bounded(self, outputs: Array) -> Array:
         # From independence, det R > exp(-radius²), so up to seven variables float32 can always

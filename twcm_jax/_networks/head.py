@@ -23,7 +23,14 @@ from twcm_jax._models.mixture import Mixture
 from twcm_jax._models.stereographic import StereographicT
 from twcm_jax._models.twcm import TWCM
 from twcm_jax._networks import default_starts
-from twcm_jax._networks.layouts import CopulaLayout, Layout, Start, StereographicLayout, starts_at
+from twcm_jax._networks.layouts import (
+    CopulaLayout,
+    Layout,
+    Start,
+    StereographicLayout,
+    fitted_gains,
+    starts_at,
+)
 
 # A family by name or as a class, or a marginal to start from.
 Choice = str | type[Marginal] | Marginal
@@ -177,7 +184,7 @@ class Head:
                 "a head cannot start from NaN or invalid parameters, such as a failed fit has"
             )
         head = object.__new__(cls)
-        head._fill(layout, starts, log_weights, np.ones(layout.size + 1))
+        head._fill(layout, starts, log_weights, np.r_[fitted_gains(layout), 1])
         return head
 
     def _fill(

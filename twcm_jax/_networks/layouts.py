@@ -23,7 +23,8 @@ from twcm_jax._numerics.soft_limits import between
 # Otherwise its copula bends to make up for misplaced marginals, and it stays in that poor optimum.
 # These gains on the outputs set that order.
 _LOCATION_GAIN, _COPULA_GAIN = 4.0, 0.05
-_SCALE_GAIN, _SHAPE_GAIN = 0.5, 0.25  # of a stereographic t; log scale is -½ log κ
+_SCALE_GAIN = 0.5  # a stereographic t's log scale is like -½ log κ
+_SHAPE_GAIN = 0.25  # for its correlations and df
 # A scale above 1 would pile the mass up opposite the location.
 _LOG_SCALES = math.log(1e-4), 0.0
 _LARGEST_LOG_DF_STEP = 5.0
@@ -60,11 +61,16 @@ class CopulaLayout:
         places = [f"variable {i}" for i in range(self.form.size)]
         return f"a TWCM of {names}; {self.form.describe(places)}"
 
+    @property
+    def num_shared(self) -> int:
+        """How many outputs belong to no one variable."""
+        return self.size - sum(map(maps.count_outputs, self.families))
+
     def balanced_gains(self) -> np.ndarray:
         turns = [flag for family in self.families for flag in maps.steers_angle(family)]
         own = np.where(turns, _LOCATION_GAIN, 1.0)
         # With uniform marginals there is nothing for the copula to wait for.
-        return np.pad(own, (0, self.size - len(own)), constant_values=_COPULA_GAIN if turns else 1)
+        return np.pad(own, (0, self.num_shared), constant_values=_COPULA_GAIN if turns else 1)
 
     def start_at(self, model: TWCM) -> CopulaStart:
         hub, signs, _ = model.copula._choices()
@@ -114,14 +120,18 @@ class StereographicLayout:
 
     @property
     def size(self) -> int:
-        return 3 * self.num_variables + math.comb(self.num_variables, 2) + 1
+        return 3 * self.num_variables + self.num_shared
+
+    @property
+    def num_shared(self) -> int:
+        return math.comb(self.num_variables, 2) + 1
 
     def __str__(self) -> str:
         return f"a StereographicT of {self.num_variables} angles"
 
     def balanced_gains(self) -> np.ndarray:
         own = np.tile([_LOCATION_GAIN, _LOCATION_GAIN, _SCALE_GAIN], self.num_variables)
-        return np.pad(own, (0, self.size - len(own)), constant_values=_SHAPE_GAIN)
+        return np.pad(own, (0, self.num_shared), constant_values=_SHAPE_GAIN)
 
     def start_at(self, model: StereographicT) -> StereographicStart:
         correlation = GaussianCopula._new(_factor=model.scale_tril)._to_free()
@@ -147,6 +157,12 @@ class StereographicLayout:
 
 Layout = CopulaLayout | StereographicLayout
 Start = CopulaStart | StereographicStart
+
+
+def fitted_gains(layout: Layout) -> np.ndarray:
+    """For a start that already fits. Dependence is slowed, since it is the first to overfit."""
+    own = np.ones(layout.size - layout.num_shared)
+    return np.pad(own, (0, layout.num_shared), constant_values=_SHAPE_GAIN)
 
 
 @partial(jax.jit, static_argnums=0)
