@@ -17,6 +17,7 @@ NAMES = [
     "own_code",
     "bootstrap",
     "mixture",
+    "best_density",
     "bayes",
     "series",
     "dimensions",

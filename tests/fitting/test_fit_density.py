@@ -46,6 +46,8 @@ def test_the_result_is_a_plain_mixture_with_no_claim_to_errors(result, tmp_path)
     np.testing.assert_allclose(model.log_prob(x).sum(), result.log_likelihood)
     assert model.weights.min() > 1e-6 and np.isnan([result.aic, result.bic]).all()
     assert "held out in 6 folds" in repr(pickle.loads(pickle.dumps(result)))
+    assert dict(result.to_frame()[["model", "held_out"]].values) == result.held_out
+    np.testing.assert_array_equal(result.score(x), model.log_prob(x))
     with pytest.raises(ValueError, match="errors are not available"):
         tw.standard_errors(result, x)
     tw.save(model, tmp_path / "density.json")

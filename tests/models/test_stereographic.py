@@ -59,6 +59,15 @@ def test_float32_is_finite_at_and_opposite_loc():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
 
 
+def test_the_cosines_of_many_opposite_angles_do_not_underflow():
+    law = tw.StereographicT(np.full(11, np.float32(np.pi / 2)), np.eye(11, dtype=np.float32), 11)
+    # With as many degrees of freedom as angles, the density has a limit along the diagonal.
+    limit = stats.multivariate_t(shape=np.eye(11), df=11).logpdf(np.full(11, 1e8))
+    value = law.log_prob(-law.loc)
+    assert value.dtype == np.float32
+    np.testing.assert_allclose(value, limit + 11 * np.log(1e16 / 2), atol=1e-3)
+
+
 def test_students_cdf_and_quantile_against_scipy_and_mpmath():
     df, t = np.array([[1], [2.5], [30], [1e6]]), np.array([[-20, -1.3, -1e-4, 0, 3]])
     p = np.array([[1e-12, 0.01, 0.4999, 0.5, 0.999]])

@@ -166,7 +166,7 @@ class StereographicT(Joint):
             peak = for_count(constant, df, size, count) - log_det / 2
             cosines = tuple(jnp.where(flag, c, 1) for flag, c in zip(seen, cosines, strict=True))
         # 1 + z² is 1/cos². The cosines share a logarithm, as many as cannot underflow.
-        group = by_precision(df, 4, 16)
+        group = by_precision(df, 5, 16)
         squeeze = sum(log(abs(math.prod(cosines[i : i + group]))) for i in range(0, size, group))
         return peak - 2 * squeeze - (df + count) / 2 * student.log1p(form * (1 / df))
 

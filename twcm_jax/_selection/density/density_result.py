@@ -1,14 +1,20 @@
 """The result of `fit_density`."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import numpy as np
 from jax import Array
 
 from twcm_jax._core.arrays import is_concrete
+from twcm_jax._core.frames import tidy_frame
 from twcm_jax._core.parameters import column_names
 from twcm_jax._core.text import table
 from twcm_jax._fitting.em.prior import is_positive
 from twcm_jax._fitting.engine.result import FitResult
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LABELS = {
     "density": "this density",
@@ -19,6 +25,8 @@ _LABELS = {
 
 class DensityResult(FitResult):
     """A `FitResult` whose `model` is a `Mixture`. Its `num_params`, `aic` and `bic` are NaN.
+
+    `converged` is always true: the mixtures are stopped early on purpose, and a failure raises.
 
     Attributes:
         held_out: cross-validated scores, in nats for each row. "density" is this model's,
@@ -35,6 +43,18 @@ class DensityResult(FitResult):
     twcm: FitResult | None
     count_weights: dict[int, Array]
     num_folds: int
+
+    def to_frame(self, groups: object = None) -> "pd.DataFrame":
+        """A pandas table of `held_out`, since the model has no parameters to read.
+
+        Its columns are `model`, `held_out` and `num_obs`, after any labels from `groups`.
+        """
+        scores = {
+            "held_out": np.stack(list(self.held_out.values()), -1),
+            "num_obs": np.asarray(self.num_obs)[..., None],
+        }
+        frame = tidy_frame(self.batch_shape, groups, list(self.held_out), scores)
+        return frame.rename(columns={"parameter": "model"})
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)

@@ -121,7 +121,7 @@ def fit_density(
 
 
 def _stack(key: Array, step: Summed, sample: Sample, progress: tqdm) -> _Stack:
-    rungs = ladder.climb(key, step, sample.rows(), sample.folds, progress)
+    rungs = ladder.climb(key, step, sample.measured(), sample.folds, progress)
     if not rungs:
         raise ValueError(
             "no mixture gives every held-out row a density; look for wild values, such as codes "

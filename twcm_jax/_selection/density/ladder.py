@@ -7,7 +7,6 @@ of the folds' fits has seen them all, and predicts better than a mean of refits.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +16,14 @@ from tqdm import tqdm
 
 from twcm_jax._core.devices import tuned_jit
 from twcm_jax._core.module import take
-from twcm_jax._core.observations import Rows, normalised
+from twcm_jax._core.observations import normalised
 from twcm_jax._fitting.em import prior
 from twcm_jax._fitting.em.estimators import MixtureEM
-from twcm_jax._fitting.em.rounding import Measured, measure
+from twcm_jax._fitting.em.rounding import Measured
 from twcm_jax._fitting.em.summed import Summed
-from twcm_jax._models import tiles
 from twcm_jax._models.mixture import Mixture
 from twcm_jax._selection.density import stacking
+from twcm_jax._selection.density.rung import Rung, padded_folds, score
 
 FITS = 6  # of each count; also the folds, if there are enough groups
 # Iterations for one component and for many. With many, averaging gains far more than running each
@@ -35,14 +34,6 @@ _LARGEST = 512
 _WORTHWHILE = 0.02
 # A widened copy of a mixture adds this many typical variances to each component's own.
 _WIDENING = 2.0
-
-
-class Rung(NamedTuple):
-    """One candidate for the stack: the mean of a count's fits, perhaps widened."""
-
-    size: int  # the count
-    fits: list[Mixture]  # on the host
-    logs: np.ndarray  # (1 + d, n): each row's held-out log-density, and that of each of its cells
 
 
 @dataclass(frozen=True)
@@ -65,19 +56,8 @@ class _Program:
         limit = jnp.maximum(_FEWEST_STEPS, (_MOST_STEPS * used**-0.4).astype(used.dtype))
         mixture = take(estimator.runs(fitted, key, used, limit).best, 0)
         both = jax.tree.map(lambda *a: jnp.stack(a), mixture, self._widened(mixture))
-
-        def logs(component: object, cells: Rows) -> Array:
-            margins = self.step.log_margins(component, cells)
-            margins = (
-                margins if cells.seen is None else jnp.where(jnp.stack(cells.seen), margins, 0)
-            )
-            return jnp.concatenate([self.step.log_density(component, cells)[None], margins])
-
-        def score(m: Mixture) -> Array:
-            components = jax.vmap(self.step.prepared)(m.components)
-            return tiles.log_mixture(logs, m.log_weights, components, take(rows, held), used)
-
-        return both, jax.lax.map(score, both)
+        out = take(rows, held)
+        return both, jax.lax.map(lambda each: score(self.step, each, out, used), both)
 
     def _widened(self, mixture: Mixture) -> Mixture:
         """A new group often lies a little off all the old ones. This allows for that."""
@@ -91,23 +71,17 @@ class _Program:
 
 
 _compiled = cache(lambda program: tuned_jit(program.__call__, (), large=True))
-_measure = jax.jit(measure, static_argnums=0)
 
 
 def climb(
-    key: Array, step: Summed, rows: Rows, folds: list[np.ndarray], progress: tqdm
+    key: Array, step: Summed, data: Measured, folds: list[np.ndarray], progress: tqdm
 ) -> list[Rung]:
     """The rungs, as far as they help. `folds` has the positions of each fold's rows."""
-    weights = np.asarray(rows.weights)
-    # Weights count by their effective number of rows, so their scale does not matter.
-    total = 1 / (weights**2).sum()
+    weights, total = np.asarray(data.rows.weights), float(data.total)
     most = min(max(2, total / 8), 3 * total**0.5, _LARGEST)
     counts = [2**i for i in range(int(most).bit_length())]
-    data, program = (
-        _measure(step.families, rows, total),
-        _compiled(_Program(step, counts[-1] * 3 // 2)),
-    )
-    longest, scored = max(map(len, folds)), np.concatenate(folds)
+    program = _compiled(_Program(step, counts[-1] * 3 // 2))
+    padded, scored = padded_folds(folds), np.concatenate(folds)
     turns = folds * -(-FITS // len(folds))
     progress.reset((sum(counts) + counts[-1] * 3 // 2) * len(turns))
 
@@ -116,7 +90,7 @@ def climb(
         progress.set_description(f"{count} components" if count > 1 else "compiling")
         for i, held in enumerate(turns):
             own = jax.random.fold_in(key, count * len(turns) + i)
-            found = program(data, np.resize(held, longest), own, np.int32(count))
+            found = program(data, padded[i % len(folds)], own, np.int32(count))
             both, values = jax.device_get(found)
             fits.append(take(both, np.s_[:, :count]))
             values = values[..., : len(held)] - np.log(len(turns) / len(folds))

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.observations import Rows
+from twcm_jax._core.padding import pad_rows, padded_length
+from twcm_jax._fitting.em.rounding import Measured, measure
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.driver import warn_of_degrees
 from twcm_jax._fitting.engine.estimator import Families
@@ -22,6 +25,9 @@ _FEWEST_ROWS = 20
 # Rows without groups are cut into this many blocks. Each fold takes several, from all along the
 # data, so that rows that are sorted or seasonal leave no fit without a whole cluster.
 _BLOCKS = 4 * FITS
+_PADDED_BELOW = 4096
+
+_measure = jax.jit(measure, static_argnums=0)
 
 
 class Sample(NamedTuple):
@@ -40,12 +46,9 @@ class Sample(NamedTuple):
             labels[held] = i
         return labels
 
-    def rows(self) -> Rows:
+    def measured(self) -> Measured:
         """In float32, which halves the time, unless a column needs more digits or more range."""
-        circular, seen = (
-            np.array([family.circular for family in self.families]),
-            ~np.isnan(self.values),
-        )
+        circular = np.array([family.circular for family in self.families])
         x = self.values.astype(float)
         x = np.where(circular, (x + PI) % TAU - PI, x)
         middle = np.nanmedian(x, 0)
@@ -55,9 +58,15 @@ class Sample(NamedTuple):
             np.nanmax(abs(x), 0) < 1e8 * spread
         )
         dtype = np.float32 if (plain & (spread < 1e8)).all() else self.values.dtype
-        columns = np.where(seen, x, np.nanmax(x, 0)).astype(dtype).T
-        weights = (self.weights / self.weights.sum()).astype(dtype)
-        return Rows(tuple(columns), weights, None if seen.all() else tuple(seen.T))
+        weights = self.weights / self.weights.sum()
+        # Small data sets share compiled code. For large ones, more rows would cost more than that.
+        length = padded_length(len(x)) if len(x) < _PADDED_BELOW else len(x)
+        x, shares = pad_rows(x.astype(dtype), weights.astype(dtype), length)
+        seen = ~np.isnan(x)
+        columns = tuple(np.where(seen, x, np.nanmax(x, 0)).T)
+        rows = Rows(columns, shares, None if seen.all() else tuple(seen.T))
+        # Weights count by their effective number of rows, so their scale does not matter.
+        return _measure(self.families, rows, np.asarray(1 / (weights**2).sum(), dtype))
 
 
 def sample_of(
