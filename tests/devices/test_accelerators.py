@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import circular_distance, protein
@@ -12,6 +13,7 @@ import twcm_jax as tw
 
 KEY = jax.random.key(0)
 ROWS = np.ones((64, 3), np.float32)
+LINEAR_ALGEBRA = re.compile(r"cu(solver)?_|LuDecomposition|Eigh")
 FAMILIES = [
     ("von_mises", "kato_jones", "weibull"),
     ("wrapped_cauchy", "cardioid", "gamma"),
@@ -39,6 +41,32 @@ def heads(data):
     return jax.grad(lambda raw: use(head(raw), data))(data[:, :1].repeat(head.size, 1))
 
 
+def other_models(data):
+    """The Gaussian copula, a fold, the MWCC and the stereographic t, with and without a mask."""
+    row, angles = data[0], tw.VonMises(data[0, 0], data[0, 1])
+    matrix = jnp.eye(3, dtype=data.dtype) * row[0]
+    models = [
+        tw.TWCM(tw.GaussianCopula(matrix), angles),
+        tw.TWCM(tw.TWCC.from_unconstrained(row[:2]), angles, fold=(True, False, True)),
+        tw.StereographicT(row, matrix, row[0]),
+    ]
+
+    def masked(model):
+        return use(model, data) + model.log_prob(data, observed=data > 0).sum()
+
+    return [*map(jax.grad(masked), models), jax.grad(use)(tw.MWCC(row), data)]
+
+
+def other_fits(data):
+    return [
+        tw.fit(data, "normal", "joint", copula="gaussian", missing="integrate"),
+        tw.fit(data, "normal", dependence="rotated", fold=True),
+        tw.fit(data, "uniform", missing="integrate"),
+        tw.fit(jnp.hstack([data, data]), "uniform", dependence="rotated"),
+        tw.fit_mixture(KEY, data, "stereographic_t", 2, missing="integrate", prior=4),
+    ]
+
+
 def lowered(work, platforms, dtype):
     with jax.enable_x64(dtype == np.float64):
         flat = jax.jit(lambda data: jax.tree.leaves(work(data)))
@@ -59,10 +87,16 @@ def cpu_tricks(program):
 
 @pytest.mark.parametrize(
     ("work", "dtype"),
-    [(fits, np.float32), (mixtures, np.float64), (heads, np.float64)]
+    [(fits, np.float32), (mixtures, np.float64), (heads, np.float64), (other_models, np.float64)]
     + [
         pytest.param(*case, marks=pytest.mark.slow)
-        for case in [(fits, np.float64), (mixtures, np.float32), (heads, np.float32)]
+        for case in [
+            (fits, np.float64),
+            (mixtures, np.float32),
+            (heads, np.float32),
+            (other_fits, np.float64),
+            (other_models, np.float32),
+        ]
     ],
 )
 def test_lowers_for_cuda_and_tpu_with_no_callback_or_cpu_trick_and_full_precision(work, dtype):
@@ -70,7 +104,11 @@ def test_lowers_for_cuda_and_tpu_with_no_callback_or_cpu_trick_and_full_precisio
     assert "stablehlo.while" in program and "callback" not in program
     assert ("f64>" in program) == (dtype == np.float64)
     assert not cpu_tricks(program)
-    assert set(re.findall(r"custom_call @([\w.]+)", program)) <= {"mhlo.erf", "Sharding"}
+    calls = set(re.findall(r"custom_call @([\w.]+)", program)) - {"mhlo.erf", "Sharding"}
+    # The models with a matrix call each device's own linear algebra.
+    assert (
+        all(map(LINEAR_ALGEBRA.match, calls)) if work in (other_models, other_fits) else not calls
+    ), calls
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
