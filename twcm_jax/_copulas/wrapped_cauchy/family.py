@@ -14,10 +14,11 @@ from twcm_jax._copulas.folding import Fold
 from twcm_jax._core import arrays, discrete
 from twcm_jax._core.arrays import ArrayLike, Shape, unstack
 from twcm_jax._core.coordinates import Coordinate
-from twcm_jax._core.observations import Rows, Seen, only_seen
+from twcm_jax._core.observations import Rows, Seen
 from twcm_jax._core.parameters import Label, Parameters, pair_labels
 from twcm_jax._core.saving import Node
 from twcm_jax._numerics.circle import PI, Point, unit
+from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.precision import tiny
 from twcm_jax._numerics.soft_limits import within
 
@@ -280,11 +281,12 @@ def _free_signs(size: int, dependence: str, fold: Fold) -> list[bool]:
 
 def _points(u: Sequence[Array], seen: Seen, fold: Fold) -> Point:
     """Each variable's e^{iu} along a first axis: averaged over its sign if folded, 0 if unseen."""
-    points = [
-        Point(unit(PI * v).x, jnp.zeros_like(v)) if fold and fold[i] else unit(v)
-        for i, v in enumerate(u)
-    ]
-    return Point(*(jnp.stack(only_seen(part, seen)) for part in zip(*points, strict=True)))
+    columns = jnp.stack(stored(list(u)))
+    folded = np.reshape(fold or [False] * len(u), (-1,) + (1,) * (columns.ndim - 1))
+    # Left to itself, XLA would work out each CDF again within a slow loop that joins the arrays.
+    x, y = unit(columns * np.where(folded, PI, 1).astype(columns.dtype))
+    shown = True if seen is None else jnp.stack(list(seen))
+    return stored(Point(jnp.where(shown, x, 0), jnp.where(shown & ~folded, y, 0)))
 
 
 def _gains(size: int, fold: Fold) -> np.ndarray:

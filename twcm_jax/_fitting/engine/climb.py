@@ -1,19 +1,23 @@
 """Maximum likelihood over all of a model's continuous parameters at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from twcm_jax._copulas.copula import Copula
+from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.module import select, take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution, first_order, maximize
-from twcm_jax._core.rows import working_set
+from twcm_jax._core.rows import fused_sums, working_set
 from twcm_jax._core.status import Status
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models.twcm import TWCM
+from twcm_jax._numerics.fusion import sealed, stored
 
 
 def information(log_density: Callable[[Array, Rows], Array], free: Array, rows: Rows) -> Array:
@@ -52,6 +56,49 @@ def _separate_information(model: TWCM, rows: Rows) -> Array | None:
     )
 
 
+def _by_parts(model: TWCM, free: Array, rows: Rows) -> tuple[Array, Array]:
+    """The weighted log-likelihood and its gradient, with one loop for each marginal's sums.
+
+    Reverse mode would write an array for each parameter, and then sum it. Here it serves only the
+    copula, whose slopes in its coordinates are then carried into each marginal's parameters.
+    """
+    moved, pull_back = jax.vjp(model._with_free, free)
+
+    def link(copula: Copula, u: Sequence[Array]) -> Array:
+        return sealed(rows.weights * copula._log_link(u, rows.seen, model._fold)).sum()
+
+    u = stored(moved._evaluate(rows.columns)[1])
+    value, (in_copula, pulls) = jax.value_and_grad(link, (0, 1))(moved.copula, u)
+    zero, slopes = jax.tree.map(jnp.zeros_like, moved), []
+    for i, marginal in enumerate(moved.marginals):
+        terms = partial(_marginal_terms, marginal, moved._coordinates[i], moved._origins[i])
+        cells = rows.columns[i], rows.weights_of(i), pulls[i]
+        own, *sums = fused_sums(terms, cells, jnp.ones_like(rows.weights))
+        value += own
+        slopes.append(
+            zero.marginals[i]._replace(**dict(zip(marginal.parameters, sums, strict=True)))
+        )
+    return value, pull_back(zero._replace(copula=in_copula, marginals=tuple(slopes)))[0]
+
+
+def _marginal_terms(
+    marginal: Marginal, kind: Coordinate, origin: Array | None, cells: Sequence[Array]
+) -> list[Array]:
+    """Each row's weighted log-density, and then the whole model's slope in each parameter."""
+    x, weights, pull = cells
+
+    def slope(name: str) -> Array:
+        at = getattr(marginal, name)
+        _, (own, in_u) = jax.jvp(
+            lambda p: marginal._replace(**{name: p})._evaluate(x, kind, origin),
+            (at,),
+            (jnp.ones_like(at),),
+        )
+        return weights * own + pull * in_u
+
+    return [weights * marginal._log_prob(x), *map(slope, marginal.parameters)]
+
+
 def climb_all(starts: Solution, rows: Rows) -> Solution:
     """The best of the climbs from TWCMs, along a leading axis, that share their marginals."""
     starts = take(starts, jnp.argsort(-starts.value))
@@ -86,6 +133,8 @@ def climb(
         return model._with_free(free)._log_rows(rows.columns, rows.seen)
 
     def evaluate(free: Array) -> tuple[Array, Array]:
+        if isinstance(model, TWCM):
+            return rows.sum(partial(_by_parts, model, free))
         return rows.sum(
             lambda r: first_order(lambda v: (r.weights * log_density(v, r)).sum(), free)
         )
