@@ -21,7 +21,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:
-        return _fail("interrupted", 130)
+        status = _fail("interrupted", 130)
+        if argv is None:
+            # A usual exit would wait for the threads that are still compiling.
+            with suppress(OSError):
+                sys.stdout.flush()
+            os._exit(status)
+        return status
     except BrokenPipeError:
         # Python flushes once more as it exits, and would report that too.
         with suppress(OSError), open(os.devnull, "w") as sink:
