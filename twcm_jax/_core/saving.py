@@ -44,6 +44,7 @@ class Node:
     batch: Shape
     may_have_failed: bool  # a batch of fits holds NaN for each one that failed
     decode: Callable[["Node", Any], Any]  # gives the model in a node, which must be of a given type
+    version: int  # of the file's format
 
     def fail(self, key: str, problem: str) -> NoReturn:
         raise ValueError(f"{self.place}.{key} {problem}")
@@ -65,9 +66,6 @@ class Node:
     def model(self, key: str, expected: Any = object, *axes: int) -> Any:
         """The model under `key`, whose batch shape has these further axes."""
         return self.decode(self.child(key, *axes), expected)
-
-    def has(self, key: str) -> bool:
-        return key in self.fields and self.fields[key] is not None
 
     def choice(self, key: str, choices: Sequence[str]) -> str:
         if self.get(key, str) not in choices:

@@ -222,7 +222,7 @@ class TWCM(Joint):
         if keys != others or (len(keys),) != copula.event_shape:
             node.fail("marginals", f"and origins must each have {copula.event_shape[0]} entries")
         marginals = tuple(listed.model(key, Marginal) for key in keys)
-        fold = node.get("fold", list) if node.has("fold") else []  # version 1 has none
+        fold = node.get("fold", list) if node.version > 1 else []
         return cls._new(
             copula=copula,
             marginals=marginals,

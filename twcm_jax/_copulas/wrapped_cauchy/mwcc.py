@@ -307,11 +307,13 @@ class MWCC(HubCopula):
         size = a.shape[-1]
         if size < 2:
             node.fail("a", "must have two entries or more")
-        if node.has("dependence"):
+        if node.version > 1:
             fields = cls._load_choices(node, size, cls._kinds)
         else:  # version 1 has neither signs nor phases
             fields = cls._stored(abs(a).argmax(-1), None, size, "standard", a.dtype)
         imag = node.array("imag", size) if fields["dependence"] == "rotated" else None
+        if imag is None and node.version > 1:
+            node.get("imag", type(None))
         is_hub, sizes = fields["_hub"] > 0, abs(a) if imag is None else np.hypot(a, imag)
         own = np.where(is_hub, abs(a), 0).sum(-1, keepdims=True)
         scale = np.where(is_hub, 1, node.within("a", np.where(is_hub, 0, sizes), own))

@@ -60,7 +60,9 @@ def save(
 def _fault(fields: dict[str, Any], batch_shape: tuple[int, ...]) -> str | None:
     """Why these fields could not be loaded, or None if they could."""
     try:
-        _decode({"batch_shape": list(batch_shape), "model": fields, "metadata": {}})
+        _decode(
+            {"version": VERSION, "batch_shape": list(batch_shape), "model": fields, "metadata": {}}
+        )
     except ValueError as error:
         return str(error)
     return None
@@ -110,10 +112,10 @@ def load_with_metadata(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any
 
 
 def _decode(document: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    top = Node(document, "file", (), False, model_schema.decode)
+    top = Node(document, "file", (), False, model_schema.decode, document["version"])
     batch = top.integers("batch_shape")
-    model = top.decode(Node(top.get("model"), "model", batch, bool(batch), top.decode), object)
-    return model, top.get("metadata", dict)
+    node = Node(top.get("model"), "model", batch, bool(batch), top.decode, top.version)
+    return top.decode(node, object), top.get("metadata", dict)
 
 
 def _lay_out(value: Any, indent: str = "") -> str:
