@@ -11,8 +11,8 @@ from shared_data import shared_file
 import twcm_jax as tw
 from twcm_jax._core.checks import require_key
 from twcm_jax._core.observations import Rows
-from twcm_jax._fitting.em import cells, starts
 from twcm_jax._fitting.em import race as em
+from twcm_jax._fitting.em import rounding, starts
 from twcm_jax._fitting.engine.step import parse_families
 
 KEY = jax.random.key(0)
@@ -184,7 +184,7 @@ def test_cells_are_the_distance_to_the_nearest_other_value():
     angles = np.deg2rad([0.0, 360, 10, 350, 180, -180, 175])
     heights = np.array([0.01, 0.3, 0.3, 0.4, 0.7, 0.1 + 0.6, 2.0])
     families = parse_families(["von_mises", "weibull", "normal"], 3)
-    rows = jax.jit(lambda *x: cells.measure(families, Rows(x, x[1])))(angles, heights, heights)
+    rows = jax.jit(lambda *x: rounding.measure(families, Rows(x, x[1])))(angles, heights, heights)
     widths = np.exp(rows.log_cells)
     np.testing.assert_allclose(np.rad2deg(widths[0]), [10, 10, 10, 10, 5, 5, 5])
     np.testing.assert_allclose(widths[1], [0.01, 0.1, 0.1, 0.1, 0.3, 0.3, 1.3])
@@ -241,5 +241,5 @@ def test_bad_input_is_named(change, message):
 
 def test_tied_zeros_have_a_cell_like_any_other_value():
     x = jax.numpy.array([0, 0, 0, 0.1, 0.1, 0.2, -0.3])
-    rows = cells.measure((tw.Normal,) * 3, Rows([x] * 3, np.full(7, 1 / 7)))
+    rows = rounding.measure((tw.Normal,) * 3, Rows([x] * 3, np.full(7, 1 / 7)))
     np.testing.assert_allclose(np.exp(rows.log_cells[0]), [0.1] * 6 + [0.3])

@@ -30,7 +30,7 @@ from jax.stages import Compiled
 
 from twcm_jax._core.cache import own_folder
 
-Options = dict[str, str | bool | int]  # for the compiler
+Options = dict[str, Any]  # for the compiler, which takes whole numbers too
 
 _KNOWN = ("twcm_jax", "builtins", "copyreg", "numpy", "jax", "jaxlib")
 _loaded: dict[object, Callable[..., Any] | None] = {}

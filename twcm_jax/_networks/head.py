@@ -109,8 +109,10 @@ class Head:
         balanced: bool | None = None,
     ) -> None:
         count = 1 if num_components is None else require_count(num_components, "num_components")
-        listed = isinstance(marginals, Sequence) and not isinstance(marginals, str)
-        size = len(marginals) if listed else 3
+        listed = None
+        if isinstance(marginals, Sequence) and not isinstance(marginals, str):
+            listed = marginals
+        size = 3 if listed is None else len(listed)
         size = size if num_variables is None else require_count(num_variables, "num_variables")
         if size < 2:
             raise ValueError(f"a head needs two variables or more, not {size}")
@@ -122,15 +124,15 @@ class Head:
             families, size, copula, dependence,
             fold=fold, origin="mean", method="ifm", missing="raise",
         )  # fmt: skip
+        layout: Layout
+        starts: Start
         if isinstance(step, Step):
             layout = CopulaLayout(step.families, step.form)
-            each = marginals if listed else [marginals] * size
+            each: Sequence[object] = listed or [marginals] * size
             starts = default_starts.for_copula(layout, each, count, hub, signs)
         elif hub is None and signs is None:
-            layout, starts = (
-                StereographicLayout(size),
-                default_starts.for_stereographic(count, size),
-            )
+            layout = StereographicLayout(size)
+            starts = default_starts.for_stereographic(count, size)
         else:
             raise ValueError(f"{StereographicT.name} has no hub or signs to choose")
         if balanced is None:
@@ -156,7 +158,7 @@ class Head:
             ValueError: for any other model, a batch of them, or the NaN of a failed fit.
         """
         mixed = isinstance(model, Mixture)
-        parts = model.components if mixed else model
+        parts = model.components if isinstance(model, Mixture) else model
         if not isinstance(parts, TWCM | StereographicT):
             raise ValueError(
                 "a head can start from a TWCM, a StereographicT or a Mixture of either, such as "
@@ -170,6 +172,7 @@ class Head:
         if not arrays.is_concrete(model):
             raise ValueError("a head's model must be built outside jit, from plain numbers")
         (size,) = parts.event_shape
+        layout: Layout
         if isinstance(parts, TWCM):
             form = Form(type(parts.copula), size, parts.copula.dependence, parts._fold)
             layout = CopulaLayout(tuple(map(type, parts.marginals)), form, exact=True)
@@ -177,9 +180,9 @@ class Head:
             layout = StereographicLayout(size)
         with jax.ensure_compile_time_eval():
             starts = jax.device_get(starts_at(layout, parts if mixed else take(parts, None)))
-        log_weights = np.asarray(model.log_weights) if mixed else None
+        log_weights = np.asarray(model.log_weights) if isinstance(model, Mixture) else None
         finite = all(np.isfinite(a).all() for a in jax.tree.leaves(starts))
-        if not finite or (mixed and not np.isfinite(log_weights.max())):
+        if not finite or (log_weights is not None and not np.isfinite(log_weights.max())):
             raise ValueError(
                 "a head cannot start from NaN or invalid parameters, such as a failed fit has"
             )

@@ -168,4 +168,4 @@ def fitted_gains(layout: Layout) -> np.ndarray:
 @partial(jax.jit, static_argnums=0)
 def starts_at(layout: Layout, components: TWCM | StereographicT) -> Start:
     """The start of each of a batch of components."""
-    return jax.vmap(layout.start_at)(components)
+    return jax.vmap(layout.start_at)(components)  # type: ignore[arg-type]  # they are of one kind

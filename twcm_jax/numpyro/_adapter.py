@@ -136,7 +136,7 @@ class Adapter(dist.Distribution):
         return arrays.broadcast_to(values, shape)
 
 
-@dist.kl_divergence.register(Adapter, Adapter)  # type: ignore[attr-defined]
+@dist.kl_divergence.register(Adapter, Adapter)
 def _divergence(p: Adapter, q: Adapter) -> Array:
     values = exact_divergence(*(decodable(d.model, d.observed) for d in (p, q)))
     return p._stretch(q._stretch(values))
@@ -184,7 +184,7 @@ def unwrap(value: Any) -> Any:
 
 def _ranges(model: Any, event_dim: int) -> list[Range]:
     circular = np.broadcast_to(model._circular(), model.event_shape or (1,))
-    margins = margins_of(model) or [None] * len(circular)
+    margins: Sequence[Any] = margins_of(model) or [None] * len(circular)
     rank = len(model.batch_shape)
 
     def linear(marginal: Any) -> Range:

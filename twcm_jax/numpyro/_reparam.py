@@ -67,4 +67,4 @@ def _reparameterise(
     return None, value
 
 
-CircularReparam.__call__ = _reparameterise  # type: ignore[method-assign]
+CircularReparam.__call__ = _reparameterise

@@ -116,7 +116,7 @@ def _climb(space: Space, starts: Array, spread: Array) -> tuple[Array, Array]:
             kept = jnp.where((free[:, None] & free[None]) | eye, matrix, 0)
             return solve_positive(kept, jnp.where(free, slope, 0))
 
-        return jax.vmap(masked)(masks)[which] * lengths[:, None].astype(slope.dtype)
+        return jax.vmap(masked)(jnp.asarray(masks))[which] * lengths[:, None].astype(slope.dtype)
 
     def turn(old: _Climbers) -> _Climbers:
         steps = jax.vmap(newton)(*_derivatives(space, old.points), spread)

@@ -7,7 +7,7 @@ here stays on the host, and an array is read a piece at a time, so it may be map
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -135,7 +135,7 @@ class Table:
         return len(self.index)
 
     def only(self, index: np.ndarray) -> Self:
-        return type(self)(**(vars(self) | {"index": index}))
+        return replace(self, index=index)
 
     def take(self, index: np.ndarray) -> Batch:
         x = self.x[index].astype(self.reader.dtype)

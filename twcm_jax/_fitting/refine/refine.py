@@ -258,7 +258,7 @@ class _Run(NamedTuple):
 
 
 def _sums(model: Model, batch: Batch) -> tuple[Array, Array]:
-    x, observed, weights = batch
+    x, observed, weights = jax.tree.map(jnp.asarray, batch)
     if not isinstance(model, Process):
         counts = weights
     elif observed is None:

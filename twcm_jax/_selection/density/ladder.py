@@ -104,7 +104,7 @@ def climb(
                 yield Rung(count, copies, logs[i][:, scored])
 
     found: list[Rung] = []
-    shares = np.zeros(0)
+    shares: np.ndarray = np.zeros(0)
     for count in counts:
         found += rungs(count)
         if found:
