@@ -130,9 +130,12 @@ class Mixture(Joint):
 
     def _responsibilities(self, x: Array, observed: Array | None = None) -> Array:
         seen = None if observed is None else self._columns(observed)
-        columns = only_seen(self._columns(x), seen)
+        return jnp.moveaxis(self._shares(only_seen(self._columns(x), seen), seen), 0, -1)
+
+    def _shares(self, columns: Sequence[Array], seen: Seen) -> Array:
+        """The responsibilities, with the components along a first axis."""
         logs = shares.reweighted(*self._terms(lambda f: f._log_rows(columns, seen)))
-        return jnp.moveaxis(shares.from_log(logs), 0, -1)
+        return shares.from_log(logs)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         if tiles.draws_one_each(self.log_weights, self.components, shape):

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from twcm_jax._core.arrays import ArrayLike, is_concrete
-from twcm_jax._core.frames import tidy_frame
 from twcm_jax._core.module import Module
 from twcm_jax._core.parameters import column_names
 from twcm_jax._core.status import REASONS, Status
 from twcm_jax._core.text import table
+from twcm_jax._core.tidy import tidy_frame
 from twcm_jax._fitting.engine import scoring
 from twcm_jax._fitting.engine.estimator import Estimator
 from twcm_jax._marginals.marginal import is_nonparametric

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from twcm_jax._core.arrays import is_concrete
-from twcm_jax._core.frames import tidy_frame
 from twcm_jax._core.parameters import column_names
 from twcm_jax._core.text import table
+from twcm_jax._core.tidy import tidy_frame
 from twcm_jax._fitting.em.prior import is_positive
 from twcm_jax._fitting.engine.result import FitResult
 
