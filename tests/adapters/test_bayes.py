@@ -109,6 +109,7 @@ def test_a_second_call_compiles_nothing_and_a_bad_run_says_so(result, data, capl
     assert "NOT CONVERGED" in repr(rough) and "diverged" in rough.reason
 
 
+@pytest.mark.slow
 def test_the_model_is_open_to_reuse(result, data):
     model = result.numpyro_model
     density = jax.jit(lambda values: log_density(model, (), {}, values)[0])
@@ -138,6 +139,7 @@ def batch():
     return u, tn.fit_bayes(KEY, sets, "uniform", priors=priors, num_warmup=200)
 
 
+@pytest.mark.slow
 def test_the_posterior_matches_quadrature_when_the_hubs_compete(batch):
     u, results = batch
     axis = -0.5 + 1.5 * (np.arange(150) + 0.5) / 150

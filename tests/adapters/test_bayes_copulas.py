@@ -58,6 +58,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "name", "grid", "density"), PAIRS)
 def test_a_pair_with_missing_cells_matches_quadrature(options, name, grid, density):
     p = stats.norm.cdf(stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]]).rvs(40, 1))

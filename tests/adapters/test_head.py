@@ -218,6 +218,7 @@ def test_pathwise_gradients_are_unbiased_for_a_concentrated_angle():
     np.testing.assert_allclose(middle[1], (above[0] - below[0]) / 0.2, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_mixtures_draws_are_differentiable_in_its_logits():
     starts = [tw.Normal([-0.5, 1.0], 1.0), "uniform", "uniform"]
     head = tw.Head(starts, num_components=2, dependence="independent")

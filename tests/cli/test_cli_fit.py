@@ -20,6 +20,7 @@ def by_name(report):
     return {row["name"]: row for row in report["parameters"]}
 
 
+@pytest.mark.slow
 def test_demo(twcm, tmp_path):
     pytest.importorskip("matplotlib")
     run = twcm("demo", "--plot", tmp_path / "demo.png")
@@ -184,6 +185,7 @@ def test_groups(twcm, stations):
         assert "2 of 4 groups converged" in text and "in 2 of 2 groups" in text
 
 
+@pytest.mark.slow
 def test_shuffled_groups_show_no_more_than_chance(twcm, write):
     rng = np.random.default_rng(5)
     angles = rng.uniform(0, 360, (41, 40, 2))
@@ -210,6 +212,7 @@ def hourly(write):
     return write("t,a,b", [(t, *row) for t, row in enumerate(cells)]), z + 10, cells != ""
 
 
+@pytest.mark.slow
 def test_missing_cells_serial_rows_and_the_block_bootstrap(twcm, hourly):
     path, x, seen = hourly
     args = ("fit", path, "--columns", "a,b", "--marginals", "normal", "--missing", "keep")

@@ -133,6 +133,7 @@ def test_long_work_shows_progress(monkeypatch, terminal):
     assert ("\r" in sys.stderr.getvalue()) == terminal
 
 
+@pytest.mark.slow
 def test_the_cache_is_kept_and_mended(tmp_path):
     tw.save(tw.Uniform(), tmp_path / "model.json")
     env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}

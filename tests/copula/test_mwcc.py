@@ -91,6 +91,7 @@ def draws_and_gradients(a):
     return u, pathwise, (values - values.mean(1, keepdims=True)) * score[None]
 
 
+@pytest.mark.slow
 def test_the_mass_is_one_and_draws_follow_the_density():
     # The density depends on differences alone, so the first angle is held at 0.
     axis = np.arange(48) * TAU / 48

@@ -55,6 +55,7 @@ def test_draws_follow_the_density():
     np.testing.assert_allclose(np.exp(1j * draws @ WAVES).mean(0), expected, atol=0.015)
 
 
+@pytest.mark.slow
 def test_a_models_draws_and_their_gradient_follow_its_density():
     """The score of the density has mean 0, and gives the same gradient as the draws do."""
     marginals = [tw.WrappedCauchy(0.0, 0.9), tw.Normal(0.0, 1.0), tw.Weibull(1.0, 2.0)]

@@ -87,15 +87,17 @@ def cpu_tricks(program):
 
 @pytest.mark.parametrize(
     ("work", "dtype"),
-    [(fits, np.float32), (mixtures, np.float64), (heads, np.float64), (other_models, np.float64)]
+    [(mixtures, np.float64), (heads, np.float64)]
     + [
         pytest.param(*case, marks=pytest.mark.slow)
         for case in [
+            (fits, np.float32),
             (fits, np.float64),
             (mixtures, np.float32),
             (heads, np.float32),
             (other_fits, np.float64),
             (other_models, np.float32),
+            (other_models, np.float64),
         ]
     ],
 )
@@ -137,6 +139,7 @@ def simulated():
     return np.asarray(model.sample(KEY, (69, 30)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ifm", "joint"])
 @pytest.mark.parametrize("source", [simulated, ensemble])
 def test_float32_fits_agree_with_float64(source, method):

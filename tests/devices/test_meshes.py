@@ -29,6 +29,7 @@ def checks(*processes):
     return [output for output, _ in outputs]
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_single_device_results():
     (output,) = checks(start())
     assert output.count("batch fit") == output.count("row fit") == 2 and "shard_map" in output

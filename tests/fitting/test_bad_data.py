@@ -53,7 +53,7 @@ def test_one_bad_data_set_raises(data, weights, status, message):
         tw.fit(data, FAMILIES, weights=weights)
 
 
-@pytest.mark.parametrize("method", ["ifm", "joint"])
+@pytest.mark.parametrize("method", ["ifm", pytest.param("joint", marks=pytest.mark.slow)])
 def test_a_batch_flags_each_bad_data_set_and_fits_the_rest(method):
     tied = changed(GOOD, (slice(40), 1), 0.5)
     data = np.stack([GOOD, tied, *(fault[0] for fault in FAULTS), GOOD])

@@ -48,6 +48,7 @@ def test_helix_optima(helix, kind, expected, count):
     np.testing.assert_allclose(result.bic, count * np.log(1905) - 2 * result.log_likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, marginals, expected",
     [
@@ -127,6 +128,7 @@ def test_weights_count_rows_and_padding_is_ignored(helix):
     jax.tree.map(lambda a: np.testing.assert_allclose(a[0], a[1], atol=1e-8), both)
 
 
+@pytest.mark.slow
 def test_chunks_blocks_jit_and_vmap_all_agree(monkeypatch):
     data = np.asarray(protein().sample(KEY, (2, 7, 301)))
     weights = np.random.default_rng(0).uniform(0, 2, (7, 301))

@@ -67,6 +67,7 @@ def test_rounding_earns_no_spikes():
     assert truth.mean() - 0.7 < model.log_prob(fresh).mean() and on_lattice < truth.mean()
 
 
+@pytest.mark.slow
 def test_copies_within_a_group_are_not_taken_for_structure():
     x, (fresh, _) = np.repeat(clusters(50, 0)[0], 8, axis=0), clusters(4000, 1)
     order = np.random.default_rng(0).permutation(400)

@@ -27,6 +27,7 @@ def batch():
     return data, result, test
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_if_the_model_is_right_and_small_if_not(batch):
     test = batch[2]
     assert stats.kstest(test.p_value[1:40], "uniform").pvalue > 0.01
@@ -82,6 +83,7 @@ def test_bad_input_names_its_cause(batch):
             tw.goodness_of_fit(*arguments, **options)
 
 
+@pytest.mark.slow
 def test_a_mixture_in_float32_under_jit():
     rng = np.random.default_rng(0)
     data = np.float32(rng.exponential(size=(200, 3)) + 9 * rng.integers(2, size=(200, 1)))

@@ -37,6 +37,7 @@ def test_three_variables_with_signs_and_phases_are_the_twcc():
     np.testing.assert_allclose(many.rosenblatt(u), three.rosenblatt(u), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_draws_are_right_where_the_coefficients_have_mixed_signs():
     model = tw.MWCC([1, 0.45, -0.45, 0.05])
     u = np.asarray(model.sample(KEY, 400_000))
@@ -46,6 +47,7 @@ def test_draws_are_right_where_the_coefficients_have_mixed_signs():
     assert abs(np.cos(u[:, 1] - u[:, 2]).mean() - expected) < 0.004
 
 
+@pytest.mark.slow
 def test_one_given_the_rest_and_several_given_some():
     model = tw.TWCM(copula(5), tw.VonMises(0.5, 2.0))
     x = np.asarray(model.sample(KEY, 2000))

@@ -88,6 +88,7 @@ def test_the_table(rotated):
     assert "Each column alone" in lines
 
 
+@pytest.mark.slow
 def test_independent_data_are_rarely_called_dependent():
     found = [tw.select(data, CANDIDATES, criterion="aic") for data in draws(count=40)]
     assert sum(s.candidates[0].dependence != "independent" for s in found) <= 4
@@ -171,6 +172,7 @@ def test_a_batch_shares_one_structure_and_sets_bad_data_aside():
     assert "NaN" in found.notes[0] and "data set 3 had no say" in found.notes[1]
 
 
+@pytest.mark.slow
 def test_the_number_of_components():
     data = np.log(linear(2, 600)) + 4 * np.searchsorted([300, 500], np.arange(600))[:, None]
     found = tw.select(data, "normal", dependence="independent", num_components=[1, 2, 3, 4, 99])

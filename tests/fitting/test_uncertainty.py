@@ -132,6 +132,7 @@ def test_lookup_rows_and_table(batch):
         errors["kappa"]
 
 
+@pytest.mark.slow
 def test_joint_errors_invert_the_hessian_with_phases():
     phi = np.array([0.6j, 0.5 * np.exp(3.1j)])
     copula = tw.TWCC.from_phi(phi, hub=1, signs=(1, -1, 1))

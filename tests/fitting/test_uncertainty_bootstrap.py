@@ -81,6 +81,7 @@ def test_blocks_in_a_padded_batch_with_failures_under_jit():
         tw.bootstrap(0, result, x)
 
 
+@pytest.mark.slow
 def test_hubs_and_signs_are_counted_and_phi_keeps_the_fitted_signs():
     rng = np.random.default_rng(2)
     u = rng.uniform(0, TAU, (2, 300, 3))
@@ -108,6 +109,7 @@ def test_hubs_and_signs_are_counted_and_phi_keeps_the_fitted_signs():
     assert "read phi" in weak["rho12"].note
 
 
+@pytest.mark.slow
 def test_a_mixtures_components_are_matched_and_its_information_allows_for_overlap():
     # Equal weights, so that the heaviest component changes from one resample to the next.
     x = np.random.default_rng(3).normal(size=(200, 3)) + 0.9

@@ -198,6 +198,7 @@ def test_kato_jones_matches_the_authors_code():
     np.testing.assert_allclose(found, [-1.60664121869, -1.87181887277, -2.52140375934], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_kato_jones_is_never_worse_than_the_families_it_contains():
     rng = np.random.default_rng(3)
     sets = [rng.vonmises(rng.uniform(-3, 3), k, 200) for k in (0.01, 0.5, 3, 40, 2000)]

@@ -141,6 +141,7 @@ def test_the_copula_is_fitted_to_mid_ranks():
     assert "no AIC" in repr(result[0]) and "nonparametric:" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_mixture_takes_them():
     rng = np.random.default_rng(0)
     group = np.arange(300) < 100

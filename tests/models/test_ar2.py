@@ -107,6 +107,7 @@ def test_samples_are_stationary_from_the_first_step(tilted, chains, draws):
     assert abs(wanted[:, 0] - np.asarray(tilted.copula.phi)[:, 2]).max() > 0.3
 
 
+@pytest.mark.slow
 def test_forecasts_have_the_exact_law_and_cover_at_their_level(plain, tilted, chains, draws):
     law = plain.forecast_distribution([GRID[[7, 3, 20]], np.array([GRID[20], NAN]), [NAN]], 3)
     found = np.asarray(law.log_prob(GRID[40]))
@@ -162,6 +163,7 @@ def gappy(tilted):
     return series
 
 
+@pytest.mark.slow
 def test_fits_recover_every_hub_through_gaps_and_beat_the_truth(tilted, gappy):
     result = jax.tree.map(lambda *a: np.stack(a), *map(fit, gappy))
     assert result.converged.all()

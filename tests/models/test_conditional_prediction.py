@@ -27,6 +27,7 @@ def assert_best(density, level, point, lower, upper):
     assert away[0] < away.min() + 1e-3
 
 
+@pytest.mark.slow
 def test_arcs_of_a_mixture_are_the_shortest():
     # Two modes across the cut; a small far mode to leave out; mass at the marginal's antipode.
     weights = [[0.6, 0.4], [0.96, 0.04], [1.0, 0.0], [0.45, 0.55]]

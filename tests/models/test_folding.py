@@ -138,6 +138,7 @@ def test_a_phase_of_zero_between_folded_variables_gets_no_interval():
     assert 0 < errors["phi12"].standard_error < 0.05
 
 
+@pytest.mark.slow
 def test_select_folds_only_if_the_dependence_is_left_to_it():
     x = np.asarray(tw.TWCM(tw.MWCC([1, 0.6]), tw.Normal(0.0, 1.0), fold=True).sample(KEY, 300))
     found = tw.select(x, "normal")

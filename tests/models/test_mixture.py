@@ -86,6 +86,7 @@ def test_a_pair_given_one_and_a_marginal(mixture, draws):
     assert_allclose(np.exp(mixture.marginal(2).log_prob(draws[:, 2])), margin)
 
 
+@pytest.mark.slow
 def test_pathwise_gradients_include_the_weights():
     """The components straddle ±π, where mass must take the short way between them."""
     locs, sizes, scales = np.array([2.9, -2.9]), 30.0, np.array([1.0, 2.0])

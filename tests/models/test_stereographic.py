@@ -49,6 +49,7 @@ def test_unobserved_cells_are_integrated_out_and_reach_no_gradient():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
+@pytest.mark.slow
 def test_float32_is_finite_at_and_opposite_loc():
     loc = np.linspace(-np.pi, np.pi, 12, dtype=np.float32) * (np.arange(12) > 0)
     sharp = tw.StereographicT(loc, np.eye(12, dtype=np.float32) / 1000, 12)
@@ -152,6 +153,7 @@ def many(count, batch=()):
     return tw.Mixture(weights, parts)
 
 
+@pytest.mark.slow
 def test_a_large_mixture_is_scored_in_tiles_as_it_would_be_at_once():
     mixture = many(70)
     x = np.random.default_rng(1).uniform(-3, 3, (2, 1300, 2))

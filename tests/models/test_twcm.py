@@ -91,6 +91,7 @@ def test_margins_are_the_stated_ones():
         assert stats.kstest(centred, "vonmises", (float(marginal.concentration),)).pvalue > 0.01 / 3
 
 
+@pytest.mark.slow
 def test_gradients_of_the_density_whole_and_in_blocks():
     x = np.asarray(cylinder(CYLINDER).sample(KEY, 2 * working_set() + 7))
 

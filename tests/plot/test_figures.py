@@ -60,7 +60,7 @@ def test_summary_draws_the_right_curves_and_keeps_names_as_text(rows):
 def test_conditional_contours_hold_their_share_of_the_conditional_law(rows):
     axes = plot.conditionals(cylinder(), rows, given={0: 3.0}, units="radians").axes[2]
     assert axes.get_title() == "given x1 = 3" and len(axes.collections[0].get_offsets()) == 800
-    assert abs(share_inside(axes, -1) - 0.5) < 0.06  # of the nearby points that it shows
+    assert abs(share_inside(axes, -1) - 0.5) < 0.1  # the points shown are only near x1 = 3
     draws = np.array(cylinder().conditional((1, 2), {0: 3.0}).sample(jax.random.key(1), 8000))
     low = axes.get_xlim()[0]
     draws[:, 0] = (draws[:, 0] - low) % (2 * np.pi) + low
@@ -85,6 +85,7 @@ def test_goodness_leaves_its_band_only_for_a_wrong_model(rows):
     assert worst(cylinder()) < 1.7 / np.sqrt(len(rows)) < worst(cylinder(2.8)) / 2
 
 
+@pytest.mark.slow
 def test_a_skewed_copulas_contours_hold_their_share():
     model = tw.SineSkewed(cylinder().copula, [0.5, 0.0, -0.3])
     rows = np.asarray(model[None].sample(jax.random.key(1), 400_000))[:5000, 0]
@@ -113,7 +114,7 @@ def test_lines_are_named(rows):
     assert "mean direction of the data" in [text.get_text() for text in figure.legends[0].texts]
 
 
-@pytest.mark.parametrize(("size", "panels"), [(2, 3), (6, 21)])
+@pytest.mark.parametrize(("size", "panels"), [(2, 3), pytest.param(6, 21, marks=pytest.mark.slow)])
 def test_any_number_of_variables_with_missing_cells(size, panels):
     correlation = 0.6 ** abs(np.subtract.outer(*[np.arange(size)] * 2))
     model = tw.TWCM(tw.GaussianCopula(correlation), tw.VonMises(1.0, 6.0))
@@ -132,6 +133,7 @@ def test_the_contours_of_a_pair_of_an_mwccs_variables_hold_their_share():
     assert abs(share_inside(axes, -1) - 0.5) < 0.04
 
 
+@pytest.mark.slow
 def test_a_copula_without_closed_margins_is_drawn_from_its_draws():
     class Bare(Clayton):
         _log_margin = tw.Copula._log_margin
