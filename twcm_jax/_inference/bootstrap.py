@@ -144,7 +144,7 @@ def _match(model: Mixture, order: Mixture, rows: Rows) -> Mixture:
     from optax.assignment import hungarian_algorithm
 
     both = jax.tree.map(lambda *a: jnp.stack(a), order, model)
-    old, new = jax.vmap(lambda mixture: mixture._shares(rows.columns, rows.seen))(both)
+    old, new = jax.vmap(lambda mixture: mixture._by_component(rows.columns, rows.seen))(both)
     # A fit that failed gives NaN.
     old, new = jnp.nan_to_num(old * rows.weights[None]), jnp.nan_to_num(new)
     places, chosen = hungarian_algorithm(-jnp.matmul(old, new.T, precision="highest"))

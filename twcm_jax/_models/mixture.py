@@ -130,9 +130,9 @@ class Mixture(Joint):
 
     def _responsibilities(self, x: Array, observed: Array | None = None) -> Array:
         seen = None if observed is None else self._columns(observed)
-        return jnp.moveaxis(self._shares(only_seen(self._columns(x), seen), seen), 0, -1)
+        return jnp.moveaxis(self._by_component(only_seen(self._columns(x), seen), seen), 0, -1)
 
-    def _shares(self, columns: Sequence[Array], seen: Seen) -> Array:
+    def _by_component(self, columns: Sequence[Array], seen: Seen) -> Array:
         """The responsibilities, with the components along a first axis."""
         logs = shares.reweighted(*self._terms(lambda f: f._log_rows(columns, seen)))
         return shares.from_log(logs)
