@@ -62,10 +62,10 @@ def _cpu_options(large: bool, brief: bool) -> programs.Options:
     # XLA stops at 256-bit vectors unless told otherwise. A CPU without wider ones ignores this.
     options: programs.Options = {"xla_cpu_prefer_vector_width": 512}
     if large:
-        # Higher levels compile a fit more slowly, and it runs no faster. So does cutting its code
-        # into more parts than there are cores.
-        options["xla_backend_optimization_level"] = 0 if brief else 1
+        # Cutting the code into more parts than there are cores only compiles more slowly.
         options["xla_cpu_parallel_codegen_split_count"] = min(32, count_cores())
+    if brief:
+        options["xla_backend_optimization_level"] = 0
     if large and jax.__version_info__ < (0, 11):
         # The older of JAX 0.10's two code generators compiles in half the time.
         options["xla_cpu_use_fusion_emitters"] = False
