@@ -16,6 +16,7 @@ from twcm_jax._core.arrays import ArrayLike, Shape, unstack
 from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.observations import Rows, Seen
 from twcm_jax._core.parameters import Label, Parameters, pair_labels
+from twcm_jax._core.rows import fused_sums
 from twcm_jax._core.saving import Node
 from twcm_jax._numerics.circle import PI, Point, unit
 from twcm_jax._numerics.fusion import stored
@@ -298,6 +299,8 @@ def _gains(size: int, fold: Fold) -> np.ndarray:
 def _moments(rows: Rows, fold: Fold) -> Array:
     """The means of cos uᵢ cos uⱼ, cos uᵢ sin uⱼ, sin uᵢ cos uⱼ and sin uᵢ sin uⱼ, as (4, d, d)."""
     size = len(rows.columns)
+    if size <= _FEW and rows.seen is None and not fold:
+        return _few_moments(rows)
 
     def total(rows: Rows) -> tuple[Array, Array | None]:
         def products(a: Array) -> Array:
@@ -311,6 +314,22 @@ def _moments(rows: Rows, fold: Fold) -> Array:
     scale = _gains(size, fold).astype(sums.dtype)
     scale = scale if shares is None else scale / jnp.maximum(shares, tiny(sums) ** 0.5)
     return sums.reshape(2, size, 2, size).swapaxes(1, 2).reshape(4, size, size) * scale[None]
+
+
+def _few_moments(rows: Rows) -> Array:
+    """The same in one loop, which is several times faster. A variable with itself gets 0."""
+    size = len(rows.columns)
+    pairs = list(itertools.combinations(range(size), 2))
+
+    def terms(u: Sequence[Array]) -> list[Array]:
+        points = [unit(v) for v in u]
+        return [a * b for i, j in pairs for a in points[i] for b in points[j]]
+
+    sums = fused_sums(terms, stored(list(rows.columns)), rows.weights)
+    places = np.full((4, size, size), len(sums))
+    for number, (i, j) in enumerate(pairs):
+        places[:, i, j], places[:, j, i] = 4 * number + np.array([[0, 1, 2, 3], [0, 2, 1, 3]])
+    return jnp.append(sums, 0)[places]
 
 
 def _pair_means(moments: Array, first: Array | int, second: Array | int) -> Point:
