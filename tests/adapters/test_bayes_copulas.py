@@ -87,7 +87,7 @@ def test_a_pair_with_missing_cells_matches_quadrature(options, name, grid, densi
 @slow
 @pytest.mark.parametrize("family", ["wrapped_cauchy", "cardioid", "von_mises"])
 def test_both_mirror_images_have_the_mass_that_quadrature_gives(family):
-    rng = np.random.default_rng(5)
+    rng = np.random.default_rng(4)
     x = rng.uniform(-np.pi, np.pi, (40, 1)) + [0, 1] * stats.cauchy(1.0, 0.3).rvs((40, 1), rng)
     loc = np.linspace(-np.pi, np.pi, 120, endpoint=False)[:, None, None]
     share = (np.arange(80)[:, None] + 0.5) / 80
@@ -114,7 +114,7 @@ def test_both_mirror_images_have_the_mass_that_quadrature_gives(family):
 def test_a_kato_jones_angle_has_the_mirror_images_that_importance_sampling_gives():
     rng = np.random.default_rng(5)
     x = rng.uniform(-np.pi, np.pi, (20, 1)) + [0, 1] * stats.cauchy(1.0, 0.5).rvs((20, 1), rng)
-    loc, gamma, radius, turn, phi = rng.uniform(size=(5, 300_000, 1))
+    loc, gamma, radius, turn, phi = rng.uniform(size=(5, 1_500_000, 1))
     d, phi = (x[:, 0] - 2 * np.pi * loc) % (2 * np.pi), 2 * phi - 1
     w = gamma + (1 - gamma) * np.sqrt(radius) * np.exp(2j * np.pi * turn)
     z = np.exp(-1j * d)

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from twcm_jax._core.arrays import Shape
 from twcm_jax._core.devices import is_spread, is_traced, lanes, tuned_jit, with_free_layout
 from twcm_jax._core.rows import working_set
+from twcm_jax._core.threads import together
 
 
 def map_batch(
@@ -44,15 +45,30 @@ def map_batch(
     # batches are cut evenly; long ones all share one width, and so one compiled program.
     width = width if size > 8 * width else math.ceil(size / math.ceil(size / width))
     axes = tuple((width,) if math.prod(lead) > 1 else () for lead in leading)
-    parts = []
-    with tqdm(total=size, unit="fit", delay=3, disable=None, leave=False) as progress:
-        for start in range(0, size, width):
-            index = np.unravel_index(np.minimum(np.arange(start, start + width), size - 1), shape)
-            chunk = [_gather(arg, lead, index) for arg, lead in zip(args, leading, strict=True)]
-            parts.append(_compiled(function, axes, (width,), width, *chunk))
-            # Stay one chunk ahead of the device.
-            jax.block_until_ready(parts[-2:-1])
-            progress.update(min(width, size - start))
+    progress = tqdm(total=size, unit="fit", delay=3, disable=None, leave=False)
+
+    def launch(start: int) -> Any:
+        index = np.unravel_index(np.minimum(np.arange(start, start + width), size - 1), shape)
+        chunk = [_gather(arg, lead, index) for arg, lead in zip(args, leading, strict=True)]
+        return _compiled(function, axes, (width,), width, *chunk)
+
+    def finish(start: int) -> Any:
+        part = jax.block_until_ready(launch(start))
+        progress.update(min(width, size - start))
+        return part
+
+    with progress:
+        starts = range(0, size, width)
+        if jax.default_backend() == "cpu":
+            # Most of a chunk's loops are too short for XLA to share among the cores.
+            parts = together([partial(finish, start) for start in starts])
+        else:
+            parts = []
+            for start in starts:
+                parts.append(launch(start))
+                # Stay one chunk ahead of the device.
+                jax.block_until_ready(parts[-2:-1])
+                progress.update(min(width, size - start))
 
     def assemble(*chunks: Array) -> Array:
         whole = np.concatenate(chunks)[:size]
