@@ -150,12 +150,16 @@ class _OnLeaves:
 
 
 def map_trees(
-    function: Callable[..., Any], args: Sequence[tuple[Any, int]], shape: Shape, rows: int
+    function: Callable[..., Any],
+    args: Sequence[tuple[Any, int]],
+    shape: Shape,
+    rows: int,
+    brief_below: int = 0,
 ) -> Any:
     """`map_batch` over pytrees, each given with its number of batch axes."""
     leaves, structure = jax.tree.flatten([tree for tree, _ in args])
     ranks = [leaf.ndim - batch for tree, batch in args for leaf in jax.tree.leaves(tree)]
-    return map_batch(_OnLeaves(function, structure), leaves, ranks, shape, rows)
+    return map_batch(_OnLeaves(function, structure), leaves, ranks, shape, rows, brief_below)
 
 
 def arguments(result: FitResult, inputs: Inputs) -> list[tuple[Any, int]]:

@@ -48,7 +48,10 @@ def standard_errors(
         )
     args = [*fitted.arguments(result, inputs), (np.asarray(level, inputs.data.dtype), 0)]
     rows = inputs.data.shape[-2] * result._estimator.num_params
-    return fitted.complete(fitted.map_trees(_one, args, inputs.batch_shape, rows), level)
+    # A mixture's program is long and is seldom run twice, so on few rows it is not optimised.
+    brief_below = 2**18 * isinstance(result.model, Mixture)
+    found = fitted.map_trees(_one, args, inputs.batch_shape, rows, brief_below)
+    return fitted.complete(found, level)
 
 
 def _one(result: FitResult, data: Array, weights: Array, level: Array) -> Uncertainty:
