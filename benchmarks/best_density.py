@@ -89,14 +89,15 @@ def iterate(rows: int, angles: int, count: int) -> None:
 
 def main() -> None:
     begin("The best density, in CPU time")
-    jax.config.update("jax_enable_x64", False)
-    if split := load_split("met"):
-        beside_the_flow(split)
+    # These come first, since a process inherits its parent's peak memory.
     for size in SIZES:
         sys.stdout.flush()
         subprocess.run(
             [sys.executable, "-m", "benchmarks.best_density", *map(str, size)], check=True
         )
+    jax.config.update("jax_enable_x64", False)
+    if split := load_split("met"):
+        beside_the_flow(split)
 
 
 if __name__ == "__main__":
