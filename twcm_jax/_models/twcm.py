@@ -157,7 +157,9 @@ class TWCM(Joint):
         cuts = [0.0 if flag else start for flag, start in zip(self.fold, starts, strict=True)]
         u = folding.fold_draws(self.copula._draw_from(key, shape, cuts), self.fold)
         columns = zip(self.marginals, u, self._coordinates, self._origins, strict=True)
-        return stack([marginal._from_coordinate(*rest) for marginal, *rest in columns])
+        x = [marginal._from_coordinate(*rest) for marginal, *rest in columns]
+        # Otherwise JAX 0.12 draws within the loop that joins the columns, one value at a time.
+        return stack(jax.lax.optimization_barrier(x))
 
     def _entropy(self, key: Array | None, count: int) -> Array:
         *keys, last = split_key(key, len(self.marginals) + 1)

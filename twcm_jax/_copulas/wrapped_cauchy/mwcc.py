@@ -161,7 +161,7 @@ class MWCC(HubCopula):
         return (
             self._spokes().padded(rank),
             is_hub,
-            v - jnp.where(is_hub, v, 0).sum(0, keepdims=True),
+            v - formulas.over_variables(jnp.where(is_hub, v, 0))[None],
         )
 
     def _phi(self) -> Point:

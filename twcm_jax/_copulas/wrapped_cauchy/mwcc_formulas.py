@@ -89,6 +89,11 @@ def lead(a: Array, rank: int) -> Array:
     return jnp.expand_dims(a, range(1, 2 + rank - a.ndim))
 
 
+def over_variables(a: Array) -> Array:
+    """The sum over the variables. As a product, it is several times faster on a CPU."""
+    return jnp.tensordot(jnp.ones(len(a), a.dtype), a, 1, precision="highest")
+
+
 def features(root: Point, offsets: Array) -> tuple[Point, Point]:
     """1 + de^{iα} and ide^{iα}, for the frame's direction d and the offsets α from the hub."""
     x, y = unit(offsets / 2).times(root)
@@ -103,7 +108,7 @@ def denominator(spokes: Spokes, offsets: Array, seen: Array | None = None) -> Po
     terms = terms if local.y is None else terms.plus(across.scaled(local.y))
     if seen is not None:
         terms = Point(jnp.where(seen, terms.x, local.x), jnp.where(seen, terms.y, 0))
-    return Point(rest + terms.x.sum(0), terms.y.sum(0))
+    return Point(rest + over_variables(terms.x), over_variables(terms.y))
 
 
 def log_margin(spokes: Spokes, is_hub: Array, offsets: Array, seen: Array) -> Array:
