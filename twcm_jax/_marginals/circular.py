@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._core.coordinates import Coordinate
-from twcm_jax._core.rows import fused_sums
+from twcm_jax._core.rows import light_sums
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._numerics.circle import PI, TAU, Point, offset, unit, wrap
 from twcm_jax._numerics.fusion import stored
@@ -81,4 +81,4 @@ def _clip_value(x: Array, lower: float, upper: float) -> Array:
 
 def resultant(x: Array, weights: Array) -> Point:
     """The weighted mean of e^{ix}."""
-    return Point(*fused_sums(unit, x, weights))
+    return Point(*light_sums(unit, x, weights))

@@ -16,7 +16,7 @@ from twcm_jax._core.arrays import ArrayLike, Shape, unstack
 from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.observations import Rows, Seen
 from twcm_jax._core.parameters import Label, Parameters, pair_labels
-from twcm_jax._core.rows import fused_sums
+from twcm_jax._core.rows import light_sums
 from twcm_jax._core.saving import Node
 from twcm_jax._numerics.circle import PI, Point, unit
 from twcm_jax._numerics.fusion import stored
@@ -317,15 +317,15 @@ def _moments(rows: Rows, fold: Fold) -> Array:
 
 
 def _few_moments(rows: Rows) -> Array:
-    """The same in one loop, which is several times faster. A variable with itself gets 0."""
+    """The same without a matrix product, which is slow for so few. The diagonal is left at 0."""
     size = len(rows.columns)
     pairs = list(itertools.combinations(range(size), 2))
 
     def terms(u: Sequence[Array]) -> list[Array]:
-        points = [unit(v) for v in u]
+        points = stored([unit(v) for v in u])
         return [a * b for i, j in pairs for a in points[i] for b in points[j]]
 
-    sums = fused_sums(terms, stored(list(rows.columns)), rows.weights)
+    sums = light_sums(terms, stored(list(rows.columns)), rows.weights)
     places = np.full((4, size, size), len(sums))
     for number, (i, j) in enumerate(pairs):
         places[:, i, j], places[:, j, i] = 4 * number + np.array([[0, 1, 2, 3], [0, 2, 1, 3]])

@@ -17,7 +17,7 @@ from twcm_jax._copulas.wrapped_cauchy.hub import Spokes
 from twcm_jax._core.module import take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution, maximize
-from twcm_jax._core.rows import fused_sums, summing
+from twcm_jax._core.rows import light_sums, summing
 from twcm_jax._numerics import poisson
 from twcm_jax._numerics.circle import Point
 from twcm_jax._numerics.elementary import log
@@ -50,7 +50,7 @@ def climb(
         each = folding.over_signs(offsets, u, fold, size == 2)
         return [take(each, i) for i in range(len(each[0].x))]
 
-    sums = summing(derive, stored(list(rows.columns)), rows.weights, fused_sums)
+    sums = summing(derive, stored(list(rows.columns)), rows.weights, light_sums)
 
     def evaluate(xi: Array) -> tuple[Array, ...]:
         found = sums(
