@@ -123,8 +123,8 @@ def test_a_kato_jones_angle_has_the_mirror_images_that_importance_sampling_gives
     mass = (own * kernel(phi, x[:, 1] - u)).prod(1)
     mass /= mass.sum()
     positive = mass @ (phi[:, 0] > 0)
-    assert 0.1 < positive < 0.9 and 1 / (mass @ mass) > 1000
-    samples = tn.fit_bayes(KEY, x, ["kato_jones", "uniform"], **SHORT).samples
+    assert 0.1 < positive < 0.9 and 1 / (mass @ mass) > 500  # so that its error is under 0.02
+    samples = tn.fit_bayes(KEY, x % (2 * np.pi), ["kato_jones", "uniform"], **SHORT).samples
     assert (samples["phi"] > 0).mean() == pytest.approx(positive, abs=0.06)
     assert samples["gamma_0"].mean() == pytest.approx(mass @ gamma[:, 0], rel=0.12)
 

@@ -105,7 +105,8 @@ def test_lowers_for_cuda_and_tpu_with_no_callback_or_cpu_trick_and_full_precisio
     program = lowered(work, ["cuda", "tpu"], dtype)
     assert "stablehlo.while" in program and "callback" not in program
     assert ("f64>" in program) == (dtype == np.float64)
-    assert not cpu_tricks(program)
+    # Later versions of JAX take floats apart in their own special functions, such as gammaln.
+    assert cpu_tricks(program) <= ({"bitcast"} if jax.__version_info__ >= (0, 11) else set())
     calls = set(re.findall(r"custom_call @([\w.]+)", program)) - {"mhlo.erf", "Sharding"}
     # The models with a matrix call each device's own linear algebra.
     assert (
