@@ -13,7 +13,9 @@ from jax.scipy.special import gammainc
 import twcm_jax as tw
 from benchmarks.timing import begin, protein, report, seconds
 from twcm_jax._core.observations import Rows
-from twcm_jax._numerics import circle, elementary, incomplete_gamma
+from twcm_jax._numerics import circle, elementary, incomplete_gamma, threefry
+
+UNIFORMS = threefry.uniform, jax.random.uniform
 
 
 def compare(
@@ -62,6 +64,8 @@ if __name__ == "__main__":
     compare("arctan2, 1e6", ours, theirs, "jax.numpy", x)
     ours, theirs = (partial(f, jnp.asarray(3.0)) for f in (incomplete_gamma.lower_gamma, gammainc))
     compare("incomplete gamma function, 1e6", ours, theirs, "jax.scipy", x)
+    ours, theirs = (partial(f, shape=x.shape, dtype=x.dtype) for f in UNIFORMS)
+    compare("uniform draws, 1e6", ours, theirs, "jax.random", jax.random.key(0))
     u = protein().copula.sample(jax.random.key(0), (32, 2000))
     searches = jax.jit(jax.vmap(newton)), jax.jit(jax.vmap(lbfgs))
     assert jnp.allclose(searches[0](u), searches[1](u), atol=1e-10, rtol=0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twcm_jax._numerics import threefry
 from twcm_jax._numerics.fusion import stored
 from twcm_jax._numerics.precision import eps
 
@@ -130,7 +131,7 @@ def stack(columns: Sequence[Array]) -> Array:
 
 def open_uniform(key: Array, shape: Shape, dtype: Any) -> Array:
     """Uniform draws on (0, 1), at the centres of the generator's cells, so never 0 or 1."""
-    draws = jax.random.uniform(key, shape, dtype)
+    draws = threefry.uniform(key, shape, dtype)
     return stored(draws + eps(draws) / 2)
 
 
