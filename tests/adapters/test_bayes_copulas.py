@@ -45,7 +45,6 @@ PAIRS = [
         2 * stats.beta(3, 3).ppf(SHARES) - 1,
         gaussian,
         id="gaussian",
-        marks=slow,
     ),
     pytest.param(
         {"copula": Clayton, "priors": {"theta": dist.Exponential(0.5)}},
@@ -53,12 +52,11 @@ PAIRS = [
         stats.expon(scale=2).ppf(SHARES),
         clayton,
         id="a user's",
-        marks=slow,
     ),
 ]
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize(("options", "name", "grid", "density"), PAIRS)
 def test_a_pair_with_missing_cells_matches_quadrature(options, name, grid, density):
     p = stats.norm.cdf(stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]]).rvs(40, 1))

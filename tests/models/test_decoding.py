@@ -70,7 +70,7 @@ def test_no_point_of_a_refined_grid_is_above_the_mode(name):
     assert model.log_prob(model.mode()) > -best.fun - 1e-4
 
 
-@pytest.mark.slow
+@slow
 def test_modes_in_a_batch_under_jit_and_their_gradients(monkeypatch):
     monkeypatch.setattr("twcm_jax._core.decoding.chunks.working_set", lambda: 2000)
     k = np.array([1.5, 2, 3, 8, np.nan, 40])
@@ -84,8 +84,8 @@ def test_modes_in_a_batch_under_jit_and_their_gradients(monkeypatch):
     np.testing.assert_allclose(slopes, (exact(k + 1e-6) - exact(k - 1e-6)) / 2e-6, atol=1e-8)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["needle", pytest.param("folded", marks=slow)])
+@slow
+@pytest.mark.parametrize("name", ["needle", "folded"])
 def test_tempered_draws_follow_the_power_of_the_density(name):
     model = MODELS[name]()
     points, volumes, log = on_grid(model, 128)

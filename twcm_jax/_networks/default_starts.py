@@ -1,4 +1,10 @@
-"""Where a head's components start when there is no model to copy: broad, and spread apart."""
+"""Where a head's components start when there is no model to copy: broad, and spread apart.
+
+The starts hold NumPy's arrays, so that a head can be made inside jit, and in float64. They become
+JAX's when the head is called.
+"""
+
+# mypy: disable-error-code="arg-type"
 
 from collections.abc import Sequence
 
@@ -34,19 +40,16 @@ def for_copula(
     # If the marginals have no parameters, only their copulas can tell the components apart.
     apart = not any(family.parameters for family in layout.families)
     copula = apart * shifts[:, np.arange(form.num_params) % form.size]
-    fields: tuple = starts, copula, *_choices(layout, count, hub, signs), (None,) * form.size
-    return CopulaStart(*fields)
+    return CopulaStart(starts, copula, *_choices(layout, count, hub, signs), (None,) * form.size)
 
 
 def for_stereographic(count: int, size: int) -> StereographicStart:
-    # These stay NumPy's, so that a head can be made inside jit, and in float64.
-    fields: dict = {
-        "loc": TAU * _shifts(count, size),
-        "log_scale": np.full((count, size), np.log(_SCALE)),
-        "correlation": np.zeros((count, size * (size - 1) // 2)),
-        "df": np.full(count, 2.0 * size),
-    }
-    return StereographicStart(**fields)
+    return StereographicStart(
+        loc=TAU * _shifts(count, size),
+        log_scale=np.full((count, size), np.log(_SCALE)),
+        correlation=np.zeros((count, size * (size - 1) // 2)),
+        df=np.full(count, 2.0 * size),
+    )
 
 
 def _shifts(count: int, size: int) -> np.ndarray:

@@ -282,9 +282,9 @@ def _free_signs(size: int, dependence: str, fold: Fold) -> list[bool]:
 
 def _points(u: Sequence[Array], seen: Seen, fold: Fold) -> Point:
     """Each variable's e^{iu} along a first axis: averaged over its sign if folded, 0 if unseen."""
+    # Left to itself, XLA would work out each CDF again within a slow loop that joins the arrays.
     columns = jnp.stack(stored(list(u)))
     folded = np.reshape(fold or [False] * len(u), (-1,) + (1,) * (columns.ndim - 1))
-    # Left to itself, XLA would work out each CDF again within a slow loop that joins the arrays.
     x, y = unit(columns * np.where(folded, PI, 1).astype(columns.dtype))
     shown = True if seen is None else jnp.stack(list(seen))
     return stored(Point(jnp.where(shown, x, 0), jnp.where(shown & ~folded, y, 0)))

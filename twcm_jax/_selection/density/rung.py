@@ -28,7 +28,7 @@ def padded_folds(folds: list[np.ndarray]) -> np.ndarray:
     return np.stack([np.resize(held, length) for held in folds])
 
 
-def score(step: Summed, mixture: Mixture, rows: Rows, used: Array | None = None) -> Array:
+def score(step: Summed, mixture: Mixture, rows: Rows, used: Array) -> Array:
     """`Rung.logs` for these rows, under the first `used` components."""
 
     def logs(component: object, cells: Rows) -> Array:
