@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from twcm_jax._cli.labels import Labels, Variable
-from twcm_jax._copulas.copula import Choices
+from twcm_jax._copulas.copula import Copula
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.parameters import ANGLES, Label, Parameters
 from twcm_jax._inference.uncertainty import Uncertainty
@@ -60,10 +60,15 @@ def _translate(labels: Labels, label: Label, row: Row) -> Row:
     }
 
 
+@jax.jit
+def _hub_and_signs(copula: Copula) -> tuple[Any, Any]:
+    return copula._choices()[:2]
+
+
 def copulas(model: Any, labels: Labels) -> list[list[Row]]:
     """For each data set, the hub and signs of each component; none if they are independent."""
     count, copula = math.prod(model.batch_shape), model._copula()
-    hub, flips, _ = Choices() if copula is None else copula._choices()
+    hub, flips = (None, None) if copula is None else _hub_and_signs(copula)
     if hub is None or flips is None:
         return [[] for _ in range(count)]
     hubs = np.asarray(hub).reshape(count, -1).tolist()

@@ -1,5 +1,6 @@
 """Run a subcommand, and turn whatever stops it into one line and an exit status."""
 
+import gc
 import importlib
 import io
 import os
@@ -16,8 +17,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A column called φ must not stop the output on a terminal that lacks the letter.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:
+        # JAX makes millions of lasting objects as it loads and traces, and Python would spend a
+        # tenth of the run in looking among them for cycles.
+        gc.set_threshold(1_000_000)
     try:
         status = _run(argv)
+        if argv is None:
+            gc.freeze()  # or it looks again on the way out
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

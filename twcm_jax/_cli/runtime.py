@@ -21,6 +21,8 @@ def start() -> None:
     from twcm_jax._core import cache
 
     jax.config.update("jax_enable_x64", True)
+    # Source lines in compiled code serve only a profiler, and slow the compiler.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     cache.use_cache()
     _watch(cache.own_folder())
 

@@ -125,6 +125,11 @@ def unstack(x: Array) -> tuple[Array, ...]:
     return tuple(x[..., i] for i in range(x.shape[-1]))
 
 
+def namespace(array: Any) -> Any:
+    """NumPy for its own arrays, on which JAX would compile each step; otherwise `jax.numpy`."""
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
+
+
 def stack(columns: Sequence[Array]) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
 

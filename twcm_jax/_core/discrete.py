@@ -8,6 +8,7 @@ decay nor a little noise changes which one that is.
 from functools import reduce
 from operator import or_
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +21,7 @@ def encode(index: Array | np.ndarray, count: int, dtype: DTypeLike) -> Array:
     return (index[..., None] == options).astype(dtype)
 
 
+@jax.jit
 def decode(stored: Array) -> Array:
     """The inverse of `encode`. A failed fit's NaN gives 0."""
     # Comparisons fuse with the formula that reads the choice, where `argmax` would not.

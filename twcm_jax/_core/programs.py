@@ -25,6 +25,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jax.core import ShapedArray
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
@@ -47,13 +48,18 @@ def find(
     folder = own_folder()
     if folder is None or not _is_plain(arrays):
         return None
-    types = tuple(repr(jax.typeof(a)) + "~" * jax.typeof(a).weak_type for a in arrays)
+    types = tuple(map(_describe, map(jax.typeof, arrays)))
     key = function, tuple(static), types, tuple(options.items()), settings()
     with _locks.setdefault(key, threading.Lock()):
         if key not in _loaded:
             build = partial(_compile, folder, partial(function, *static), arrays, options)
             _loaded[key] = _load(folder, key, build)
     return _loaded[key]
+
+
+@cache
+def _describe(kind: ShapedArray) -> str:
+    return repr(kind) + "~" * kind.weak_type
 
 
 def _compile(

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 # At this correlation between neighbours, the error of a mean is already a third larger.
 _PLAIN = 0.3
@@ -27,7 +26,9 @@ def memory(values: np.ndarray, weights: np.ndarray, circular: Sequence[bool]) ->
     x = np.where(circular, np.exp(1j * x), x) * seen
     x = (x - x.sum(-2, keepdims=True) / np.maximum(seen.sum(-2, keepdims=True), 1)) * seen
     rows = x.shape[-2]
-    sums = fftconvolve(x, x[..., ::-1, :].conj(), axes=-2)[..., rows - 1 :, :].real
+    # The autocovariances, by way of the spectrum. Zeros keep the end from wrapping to the start.
+    spectrum = np.fft.fft(x, 2 ** (2 * rows).bit_length(), -2)
+    sums = np.fft.ifft(abs(spectrum) ** 2, axis=-2)[..., :rows, :].real
     sums = sums.reshape(-1, *sums.shape[-2:]).sum(0)
     correlations = (sums / np.maximum(sums[0], np.finfo(float).tiny)).max(-1)
     if rows < 2 or correlations[1] < max(_PLAIN, 4 / np.sqrt((weights > 0).sum())):

@@ -4,11 +4,10 @@ import math
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._core.arrays import ArrayLike, is_concrete
+from twcm_jax._core.arrays import ArrayLike, is_concrete, namespace
 from twcm_jax._core.module import Module
 from twcm_jax._core.parameters import column_names
 from twcm_jax._core.status import REASONS, Status
@@ -71,7 +70,7 @@ class FitResult(Module):
 
     @property
     def bic(self) -> Array:
-        return self.num_params * jnp.log(self.num_obs) - 2 * self.log_likelihood
+        return self.num_params * namespace(self.num_obs).log(self.num_obs) - 2 * self.log_likelihood
 
     @property
     def converged(self) -> Array:
