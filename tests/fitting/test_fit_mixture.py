@@ -153,6 +153,28 @@ def test_the_joint_likelihood_never_falls_and_hubs_are_found():
     assert abs(slope(result.model._to_free())).max() < 5e-3
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"dependence": "independent"},
+        pytest.param({"method": "joint", "missing": "integrate"}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_fit_steered_from_python_is_the_one_compiled_whole(sea, options):
+    data = sea[1][:384].astype(np.float64)
+    if "missing" in options:
+        data[::7, 1] = np.nan
+
+    def fit(data):
+        return tw.fit_mixture(KEY, data, ("von_mises", "von_mises", "weibull"), 3, **options)
+
+    steered, whole = fit(data), jax.jit(fit)(data)
+    assert steered.converged and jax.tree.structure(steered) == jax.tree.structure(whole)
+    for a, b in zip(*map(jax.tree.leaves, (steered, whole)), strict=True):
+        assert isinstance(a, jax.Array) and (a.dtype, a.shape) == (b.dtype, b.shape)
+        np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-7)
+
+
 def test_a_batch_in_float32_under_jit():
     rng = np.random.default_rng(0)
     rows = (rng.normal(size=(60, 3)) + 6 * (np.arange(60) < 20)[:, None]).astype(np.float32)

@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -61,6 +63,24 @@ def test_the_winner_is_what_fit_gives(rotated):
         np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-8)
     np.testing.assert_allclose(found.candidates[0].bic, expected.bic)
     np.testing.assert_allclose(found.candidates[0].aic, expected.aic)
+
+
+def test_standard_dependence_keeps_its_signs_where_reflected_would_gain():
+    (data,) = draws((0.6, 0.5), (1, -1, 1))
+    found = tw.select(data, CANDIDATES)
+    narrow, expected = find(found, TRUE, "standard").result, tw.fit(data, TRUE)
+    assert narrow.log_likelihood < find(found, TRUE, "reflected").log_likelihood - 20
+    assert jax.tree.structure(narrow) == jax.tree.structure(expected)
+    for a, b in zip(*map(jax.tree.leaves, (narrow, expected)), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-8)
+
+
+def test_a_search_leaves_the_garbage_collector_as_it_was():
+    (data,) = draws()
+    for switch, enabled in [(gc.disable, False), (gc.enable, True)]:
+        switch()
+        tw.select(data, CANDIDATES)
+        assert gc.isenabled() == enabled
 
 
 def test_the_search_is_charged_for(rotated):

@@ -80,6 +80,8 @@ class Copula(Parametric, Joint):
     _size: int
     # The family's kinds of `dependence`, simplest first, and the one that this copula has.
     _kinds: ClassVar[tuple[str, ...]] = ("standard",)
+    # A narrow kind and a wide one, if `_search` of the wide one follows every chart of both.
+    _nested: ClassVar[tuple[str, str] | None] = None
     dependence: str = "standard"
     # The numbers of variables for which it can be folded.
     _folds: ClassVar[range] = range(0)
@@ -328,6 +330,10 @@ class Copula(Parametric, Joint):
     def _search(self, rows: Rows, fold: Fold) -> Solution:
         """The best copula of each chart that is worth following, along a leading axis."""
         return lax.map(lambda start: start._climb(rows, fold), self._starts(rows, fold)[0])
+
+    def _narrowed(self) -> tuple[Self, Array]:
+        """This copula as the narrow kind of `_nested`, and whether that is the same copula."""
+        raise NotImplementedError
 
     def _refit(self, rows: Rows, fold: Fold, tries: Array) -> Solution:
         """Climb from this copula, and then in up to `tries` other charts, most promising first."""

@@ -1,7 +1,9 @@
 """Independent jobs on threads. XLA compiles without Python's lock, so their waits overlap."""
 
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 import jax
@@ -31,3 +33,17 @@ def together(jobs: Sequence[Callable[[], T]]) -> list[T]:
         return [future.result() for future in [pool.submit(job) for job in jobs]]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Put off Python's search for cycles. Tracing sets it off again and again, to free little, and
+    every thread waits for it.
+    """
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

@@ -17,6 +17,7 @@ from twcm_jax._core.module import take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.parameters import ANGLES
 from twcm_jax._fitting.em.estimators import MixtureEM, ResumedEM
+from twcm_jax._fitting.engine.batch import map_trees
 from twcm_jax._fitting.engine.driver import FitOne
 from twcm_jax._fitting.engine.estimator import Estimator
 from twcm_jax._fitting.engine.result import FitResult
@@ -82,7 +83,7 @@ def bootstrap(
         (converged, len(shape)),
         (np.asarray(level, inputs.data.dtype), 0),
     ]
-    errors = fitted.map_trees(_Summary(block_length), args, shape, size + count)
+    errors = map_trees(_Summary(block_length), args, shape, size + count)
     return fitted.complete(errors._replace(models=models, num_resamples=count), level)
 
 
@@ -98,7 +99,7 @@ class _Refit:
         rows = args[-1][0].shape[-1] * self.estimator.copies
         if shape and (not is_concrete(args, key) or is_spread(args)):
             # In one graph, a flat batch would hold a copy of the data for each resample.
-            return fitted.map_trees(_OneDataSet(self), [*args, (key, 0)], shape, rows * self.count)
+            return map_trees(_OneDataSet(self), [*args, (key, 0)], shape, rows * self.count)
 
         def spread(tree: Any, rank: int) -> tuple[Any, int]:
             if not rank:
@@ -106,7 +107,7 @@ class _Refit:
             return jax.tree.map(lambda a: a[(slice(None),) * rank + (None,)], tree), rank + 1
 
         args = [*(spread(*arg) for arg in args), (key, 0), (np.arange(self.count, dtype="i4"), 1)]
-        return fitted.map_trees(self, args, (*shape, self.count), rows)
+        return map_trees(self, args, (*shape, self.count), rows)
 
     def __call__(
         self, order: Mixture | None, data: Array, weights: Array, key: Array, number: Array

@@ -1,7 +1,5 @@
 """Checks that data are those of a fit, and the batching that every measure of error shares."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,14 +10,13 @@ from jax import Array
 
 from twcm_jax._copulas.copula import PairTerms
 from twcm_jax._core import arrays
-from twcm_jax._core.arrays import ArrayLike, Shape, is_concrete
+from twcm_jax._core.arrays import ArrayLike, is_concrete
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.module import by_kind, take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.padding import as_column
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.engine import screening
-from twcm_jax._fitting.engine.batch import map_batch
 from twcm_jax._fitting.engine.inputs import Inputs, prepare
 from twcm_jax._fitting.engine.result import FitResult
 from twcm_jax._inference.uncertainty import NOTES, Note, Uncertainty
@@ -136,30 +133,6 @@ def _evaluate(model: Distribution, rows: Rows) -> tuple[Array, Array, PairTerms 
             None if copula is None else copula._pair_terms(x, seen),
         )
     return value, jnp.ones_like(value)[None], take(pairs, None)
-
-
-@dataclass(frozen=True)
-class _OnLeaves:
-    """A function of pytrees that takes their leaves. Equal ones share their compiled code."""
-
-    function: Callable[..., Any]
-    structure: Any
-
-    def __call__(self, *leaves: Array) -> Any:
-        return self.function(*jax.tree.unflatten(self.structure, leaves))
-
-
-def map_trees(
-    function: Callable[..., Any],
-    args: Sequence[tuple[Any, int]],
-    shape: Shape,
-    rows: int,
-    brief_below: int = 0,
-) -> Any:
-    """`map_batch` over pytrees, each given with its number of batch axes."""
-    leaves, structure = jax.tree.flatten([tree for tree, _ in args])
-    ranks = [leaf.ndim - batch for tree, batch in args for leaf in jax.tree.leaves(tree)]
-    return map_batch(_OnLeaves(function, structure), leaves, ranks, shape, rows, brief_below)
 
 
 def arguments(result: FitResult, inputs: Inputs) -> list[tuple[Any, int]]:

@@ -13,6 +13,7 @@ from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.module import by_kind
 from twcm_jax._core.observations import Rows
+from twcm_jax._fitting.engine.batch import map_trees
 from twcm_jax._fitting.engine.climb import block_width
 from twcm_jax._fitting.engine.result import FitResult
 from twcm_jax._inference import fitted, intervals
@@ -50,14 +51,18 @@ def standard_errors(
     rows = inputs.data.shape[-2] * result._estimator.num_params
     # A mixture's program is long and is seldom run twice, so on few rows it is not optimised.
     brief_below = 2**18 * isinstance(result.model, Mixture)
-    found = fitted.map_trees(_one, args, inputs.batch_shape, rows, brief_below)
+    found = map_trees(_one, args, inputs.batch_shape, rows, brief_below)
     return fitted.complete(found, level)
 
 
 def _one(result: FitResult, data: Array, weights: Array, level: Array) -> Uncertainty:
     fit, staged = fitted.pair_up(result, data, weights), result.method == "ifm"
-    named, free = fit.model._named(fit.model), fit.model._to_free()
-    slopes = jax.jacfwd(lambda free: fit.model._with_free(free)._named(fit.model).values)(free)
+    free = fit.model._to_free()
+
+    def values(free: Array) -> Array:
+        return fit.model._with_free(free)._named(fit.model).values
+
+    named, slopes = fit.model._named(fit.model), jax.jacfwd(values)(free)
     covariance, regular = _covariance(fit, free, staged)
     variance = (jnp.matmul(slopes, covariance, precision="highest") * slopes).sum(1)
     # An estimate on the edge of its family is not normal, and neither are those fitted with it.
@@ -88,10 +93,14 @@ def _expansion(model: Any, x: Sequence[Array], staged: bool) -> Any:
 
         def slopes(free: Array) -> tuple[Any, Any]:
             first, value = jax.jacfwd(values, has_aux=True)(free)
-            # No stage of IFM needs the coordinate's second derivative.
-            return (first[0], None if staged else first[1]), (value, first)
+            return first, (value, first)
 
-        second, (value, first) = jax.jacfwd(slopes, has_aux=True)(marginal._to_free())
+        free = marginal._to_free()
+        if staged:  # No stage of IFM needs the coordinate's second derivative.
+            own = jax.jacfwd(jax.jacfwd(lambda free: marginal._with_free(free)._log_prob(x)))
+            second, (value, first) = (own(free), None), slopes(free)[1]
+        else:
+            second, (value, first) = jax.jacfwd(slopes, has_aux=True)(free)
         return tuple(zip(value, first, second, strict=True))
 
     if isinstance(model, TWCM):

@@ -14,7 +14,8 @@ import numpy as np
 
 from twcm_jax._copulas.form import Form
 from twcm_jax._core.status import Status
-from twcm_jax._fitting.em.fit_mixture import MixtureEM
+from twcm_jax._fitting.em import steered
+from twcm_jax._fitting.em.estimators import MixtureEM
 from twcm_jax._fitting.engine.driver import run
 from twcm_jax._fitting.engine.inputs import Inputs
 from twcm_jax._fitting.engine.result import FitResult
@@ -170,7 +171,8 @@ class Policy:
             if count == 1:
                 return Choice(run(step, self.inputs), step, count)
             key = jax.random.key(0) if options.key is None else options.key
-            return Choice(run(MixtureEM(step, count), self.inputs, key), step, count)
+            found = run(MixtureEM(step, count), self.inputs, key, shortcut=steered.fit)
+            return Choice(found, step, count)
 
     def _search(self) -> Iterator[Choice]:
         ranks = any(resolve_family(name)._nonparametric for name in self.options.marginals or ())

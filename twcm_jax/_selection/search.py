@@ -137,9 +137,8 @@ class Search:
         """Models of one component."""
 
         def attempt(families: Families, method: str = "ifm") -> list[Candidate]:
-            steps = [self._step(families, form, method) for form in reversed(self.forms)]
-            trials = self.bench.run([partial(self.bench.single, step) for step in steps])
-            return list(map(self.judge.assess, reversed(trials), self.forms))
+            steps = [self._step(families, form, method) for form in self.forms]
+            return list(map(self.judge.assess, self.bench.singles(steps), self.forms))
 
         columns, ranked = self.columns, list(map(_usable, self.columns))
         first, others = tuple(pool[0] for pool in ranked), aligned(ranked)

@@ -6,7 +6,9 @@ kind of dependence is compiled once, and any choice of families is put together 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +18,15 @@ from jax import Array
 from twcm_jax._copulas.form import Form
 from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.distribution import Distribution
-from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution, best
 from twcm_jax._core.rows import working_set
 from twcm_jax._core.status import Status
-from twcm_jax._core.threads import together
+from twcm_jax._core.threads import collector_paused, together
+from twcm_jax._fitting.em import steered
 from twcm_jax._fitting.em.estimators import MixtureEM
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.batch import map_batch
-from twcm_jax._fitting.engine.driver import FitOne
+from twcm_jax._fitting.engine.driver import FitOne, conclude
 from twcm_jax._fitting.engine.estimator import Estimator, Families
 from twcm_jax._fitting.engine.result import FitResult
 from twcm_jax._fitting.engine.step import Step
@@ -33,6 +35,7 @@ from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._marginals.uniform import Uniform
 from twcm_jax._models.twcm import TWCM
 
+T = TypeVar("T")
 # Below these, optimising a fit's code takes about ten times longer than all its runs in a search.
 _FEW_ROWS_FOR_A_COLUMN, _FEW_ROWS_FOR_A_COPULA = 8000, 2000
 
@@ -91,21 +94,33 @@ class _CopulaMLE(Estimator):
     def num_params(self) -> int:
         return self.form.num_params
 
-    def __call__(self, rows: Rows) -> Solution:
-        return best(self.form.blank(rows.weights[0])._search(rows, self.form.fold))
-
 
 @dataclass(frozen=True)
 class _Copula:
     form: Form
     missing: bool
+    nested: bool  # whether to give the narrow kind's trial too, which the same search finds
 
-    def __call__(self, ranks: Array, u: Array, train: Array, test: Array | None) -> Trial:
-        fit, _ = FitOne(_CopulaMLE((Uniform,) * self.form.size, self.form, self.missing))(
-            ranks, train
+    def __call__(self, ranks: Array, u: Array, train: Array, test: Array | None) -> list[Trial]:
+        form, estimator = (
+            self.form,
+            _CopulaMLE((Uniform,) * self.form.size, self.form, self.missing),
         )
-        cells = _cells(fit.model, u, self.missing)
-        return _trial(fit, lambda: fit.model._log_link(*cells, self.form.fold), test)
+        clean = screening.screen(estimator, ranks, train)
+        found = form.blank(clean.rows.weights[0])._search(clean.rows, form.fold)
+
+        def trial(charts: Solution) -> Trial:
+            fit, _ = conclude(estimator, clean, *best(charts))
+            cells = _cells(fit.model, u, self.missing)
+            return _trial(fit, lambda: fit.model._log_link(*cells, form.fold), test)
+
+        if not self.nested:
+            return [trial(found)]
+        narrow, same = found.point._narrowed()
+        return [
+            trial(found),
+            trial(Solution(narrow, jnp.where(same, found.value, jnp.nan), found.status)),
+        ]
 
 
 @dataclass(frozen=True)
@@ -129,6 +144,15 @@ class _Untested:
         return self.function(*args, None)
 
 
+def _narrow_twin(step: Step, steps: Sequence[Step]) -> Step | None:
+    """The one of `steps` whose copula is found in the course of fitting this one's."""
+    nested = step.form.family._nested
+    if step.method != "ifm" or nested is None or step.form.dependence != nested[1]:
+        return None
+    twin = replace(step, form=replace(step.form, dependence=nested[0]))
+    return twin if twin in steps else None
+
+
 @dataclass(frozen=True)
 class Bench:
     """The data of a search, with the weights of `folds.split`."""
@@ -141,24 +165,42 @@ class Bench:
     missing: bool
     _columns: dict[Any, Any] = field(default_factory=dict)
 
-    def run(self, jobs: Sequence[Callable[[], Trial]]) -> list[Trial]:
+    def run(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
         """Several trials. They overlap, unless one alone has work for every core."""
-        return together(jobs) if self.train.size <= working_set() else [job() for job in jobs]
+        if self.train.size > working_set():
+            return [job() for job in jobs]
+        with collector_paused():
+            return together(jobs)
 
     def column(self, index: int, family: type[Marginal]) -> Trial:
         return self._column(index, family)[0]
 
-    def single(self, step: Step) -> Trial:
-        """What `fit` would give."""
+    def singles(self, steps: Sequence[Step]) -> list[Trial]:
+        """What `fit` would give for each. They start from the last, which compiles longest."""
+        narrow = {step: _narrow_twin(step, steps) for step in reversed(steps)}
+        groups = [
+            [step, twin] if twin else [step]
+            for step, twin in narrow.items()
+            if step not in narrow.values()
+        ]
+        found = self.run([partial(self._singles, group) for group in groups])
+        trials = dict(zip(chain(*groups), chain(*found), strict=True))
+        return [trials[step] for step in steps]
+
+    def _singles(self, steps: Sequence[Step]) -> list[Trial]:
+        """The trials of one step, and of any narrow twin."""
+        step = steps[0]
         if step.method == "joint" and not step.form.is_independent:
-            return self._map(_Whole(step), [self.data], [2])
+            return [self._map(_Whole(step), [self.data], [2])]
         columns = (self._column(i, family) for i, family in enumerate(step.families))
         margins, found = zip(*columns, strict=True)
         each = (own[kind.value] for own, kind in zip(found, step.form.coordinates, strict=True))
         arrays = [np.stack(part, -1) for part in zip(*each, strict=True)]
-        joined = self._map(
-            _Copula(step.form, self.missing), arrays, [2, 2], brief_below=_FEW_ROWS_FOR_A_COPULA
-        )
+        function = _Copula(step.form, self.missing, len(steps) > 1)
+        copulas = self._map(function, arrays, [2, 2], brief_below=_FEW_ROWS_FOR_A_COPULA)
+        return list(map(partial(self._join, margins), steps, copulas))
+
+    def _join(self, margins: Sequence[Trial], step: Step, joined: Trial) -> Trial:
         total = joined.fits.num_obs
         model = TWCM._new(
             copula=joined.fits.model,
@@ -185,8 +227,13 @@ class Bench:
     def mixture(self, estimator: MixtureEM, key: Array, capacity: int) -> Trial:
         """What `fit_mixture` would give, from a program that serves any count up to `capacity`."""
         count, padded = estimator.num_components, replace(estimator, num_components=capacity)
-        shared = key, np.asarray(count, np.int32)
-        fits, scores = self._map(_Whole(padded), [self.data], [2], shared, padded.copies)
+        alone = self.train.shape[:-1] == (1,)
+        if alone and (found := steered.fit(padded, self.data, self.train[0], key, count)):
+            fits = jax.tree.map(lambda a: np.asarray(a)[None], found[0])
+            scores = fits.log_likelihood
+        else:
+            shared = key, np.asarray(count, np.int32)
+            fits, scores = self._map(_Whole(padded), [self.data], [2], shared, padded.copies)
         used = (*(slice(None) for _ in scores.shape), slice(count))
         model = jax.tree.map(lambda a: a[used], fits.model)
         return Trial(fits._replace(model=model, _estimator=estimator), scores)

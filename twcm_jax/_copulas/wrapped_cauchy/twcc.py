@@ -46,6 +46,7 @@ class TWCC(HubCopula, name="wrapped_cauchy"):
     """
 
     sizes = range(3, 4)
+    _nested = "standard", "reflected"
     _fields = ("_xi", "_hub", "_signs")
     _xi: Array  # the spokes' ξ: (ξⱼ, ξₖ), followed by their imaginary parts if rotated
 
@@ -279,6 +280,9 @@ class TWCC(HubCopula, name="wrapped_cauchy"):
         else:
             found = super()._climb(rows, fold)
         return found._replace(point=found.point._identified(fold))
+
+    def _narrowed(self) -> tuple[Self, Array]:
+        return self._replace(_signs=None, dependence="standard"), (self.signs > 0).all(-1)
 
     def _curvature(self) -> Array:
         """The information at independence. Dependence only adds to it, which BFGS soon learns."""

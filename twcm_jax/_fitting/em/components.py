@@ -8,7 +8,7 @@ Under a prior a refusal is no fault: the guard is then only a floor.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +26,7 @@ from twcm_jax._fitting.engine import climb
 from twcm_jax._fitting.engine.step import Step, join
 from twcm_jax._marginals.marginal import is_nonparametric
 from twcm_jax._models.twcm import TWCM
+from twcm_jax._numerics.fusion import sealed
 
 # A normal reaches this when its standard deviation is half a rounding step.
 _FULLEST_CELL = 0.8
@@ -109,10 +110,11 @@ class Refit:
             found, u = _refit(step, fitted, old.model, tries)
             model, margins = found.point, _margins(found.point, rows)
             log_density = model._combine(margins, [x[: len(shares)] for x in u], rows.seen)
+            fullest = reduce(jnp.maximum, map(jnp.add, margins, data.log_cells))
             sound = (
                 (found.status < Status.NOT_FINITE)
                 & jnp.isfinite((fitted.weights[: len(shares)] * log_density).sum())
-                & (jnp.exp((jnp.stack(margins) + data.log_cells).max()) < _FULLEST_CELL)
+                & (jnp.exp(sealed(fullest).max()) < _FULLEST_CELL)
                 & (bool(extra) | (jnp.where(rows.weights > 0, shares, 0).sum() > step.num_params))
             )
             status = jnp.where(sound, int(Status.CONVERGED), int(Status.COLLAPSED))

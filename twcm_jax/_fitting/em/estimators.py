@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twcm_jax._copulas.form import DEFAULT
-from twcm_jax._core.arrays import require_choice
+from twcm_jax._core.arrays import namespace, require_choice
 from twcm_jax._core.checks import parse_missing, require_count, require_tolerance
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.module import take
@@ -126,7 +126,7 @@ class EM(Estimator):
         # A lone component cannot leave the other values to another, so it needs no guard.
         return data._replace(log_cells=jnp.where(count > 1, data.log_cells, -jnp.inf))
 
-    def _m_step(self, method: str = "ifm") -> Refit | Summed:
+    def m_step(self, method: str = "ifm") -> Refit | Summed:
         if isinstance(self.step, Summed):
             return replace(self.step, prior=self.prior)
         return Refit(replace(self.step, method=method), self.prior)
@@ -135,7 +135,7 @@ class EM(Estimator):
         """Finished IFM runs, after a joint EM from each if that is the method."""
         if self.method != "joint":
             return runs
-        contest = replace(contest, step=self._m_step("joint"))
+        contest = replace(contest, step=self.m_step("joint"))
         return contest.finish(lax.map(contest.resume, runs))
 
 
@@ -167,17 +167,20 @@ class MixtureEM(EM):
         if self.average:
             mixture, status = _averaged(runs, won)
             value = rows.mean(mixture._log_rows)
-        return take(mixture, jnp.argsort(-mixture.log_weights)), value, status, won.history
+        return heaviest_first(mixture), value, status, won.history
+
+    def labels(self, key: Array, rows: Rows, used: Array | None) -> Array:
+        """Each start's partition of the rows."""
+        size = self.num_components
+        count = self.num_starts if size > 1 else 1
+        return starts.labels(key, self.families, rows, size, count, used, bool(self.prior))
 
     def runs(
         self, data: Measured, key: Array, used: Array | None = None, limit: Array | None = None
     ) -> race.Run:
         """Every start's finished run, along a leading axis, less what is as long as the data."""
-        size, step = self.num_components, self._m_step()
-        count, num_starts = size if used is None else used, self.num_starts if size > 1 else 1
-        labels = starts.labels(
-            key, self.families, data.rows, size, num_starts, used, bool(self.prior)
-        )
+        size, step = self.num_components, self.m_step()
+        count, labels = size if used is None else used, self.labels(key, data.rows, used)
         settings = data, count, self.max_steps, self.tolerance
 
         def compete(labels: Array) -> race.Run:
@@ -195,6 +198,11 @@ class MixtureEM(EM):
         if self.average or (self.prior and not isinstance(step, Summed)):
             return lax.map(lambda part: take(compete(part[None]), 0), labels)
         return compete(labels)
+
+
+def heaviest_first(mixture: Mixture) -> Mixture:
+    logs = mixture.log_weights
+    return take(mixture, namespace(logs).argsort(-logs, stable=True))
 
 
 def _averaged(runs: race.Run, won: race.Run) -> tuple[Mixture, Array]:
@@ -219,7 +227,7 @@ class ResumedEM(MixtureEM):
         return cls(em.step, em.num_components, max_steps=em.max_steps, tolerance=em.tolerance)
 
     def __call__(self, rows: Rows, start: Mixture) -> tuple[Mixture, Array, Array]:  # type: ignore[override]
-        count, step = self.num_components, self._m_step(self.method)
+        count, step = self.num_components, self.m_step(self.method)
         data = self.measure(rows, count)
         settings = data, count, self.max_steps, self.tolerance
         contest = (

@@ -10,6 +10,7 @@ from jax import Array
 from twcm_jax._copulas.copula import Copula
 from twcm_jax._core.arrays import ArrayLike
 from twcm_jax._core.checks import require_key
+from twcm_jax._fitting.em import steered
 from twcm_jax._fitting.em.estimators import Family, MixtureEM, parse_step
 from twcm_jax._fitting.engine.driver import run
 from twcm_jax._fitting.engine.inputs import prepare
@@ -72,4 +73,4 @@ def fit_mixture(
     if average not in (True, False):
         raise ValueError(f"average must be True or False; got {average!r}")
     estimator = replace(MixtureEM.parse(step, *options), prior=float(prior), average=bool(average))
-    return run(estimator, inputs, require_key(key))
+    return run(estimator, inputs, require_key(key), shortcut=steered.fit)

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from twcm_jax._core.arrays import namespace
 from twcm_jax._core.distribution import Distribution
 from twcm_jax._core.module import select, take
 from twcm_jax._core.observations import Rows
@@ -23,6 +25,7 @@ from twcm_jax._fitting.em.prior import WEIGHT_ROWS
 from twcm_jax._fitting.em.rounding import Measured
 from twcm_jax._fitting.em.summed import Summed
 from twcm_jax._models.mixture import Mixture
+from twcm_jax._numerics.fusion import sealed
 from twcm_jax._numerics.precision import eps, tiny
 
 _RUNNING = -1
@@ -102,21 +105,21 @@ class Race:
         width = min(count, max(1, working_set() // 8 // self._load(runs)))
 
         def play(runs: Run) -> Run:
-            awake = _awake(runs)
-            order = jnp.nonzero(awake, size=count + width, fill_value=count)[0]
+            running = awake(runs)
+            order = jnp.nonzero(running, size=count + width, fill_value=count)[0]
 
             def advance(i: Array, runs: Run) -> Run:
                 index = lax.dynamic_slice_in_dim(order, i * width, width)
                 group = take(runs, jnp.where(index < count, index, index[0]))
                 if width == 1:  # which is quicker to compile and run without `vmap`
-                    group = take(self._round(take(group, 0)), None)
+                    group = take(self.round(take(group, 0)), None)
                 else:
-                    group = jax.vmap(self._round)(group)
+                    group = jax.vmap(self.round)(group)
                 return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), runs, group)
 
-            return lax.fori_loop(0, (awake.sum() + width - 1) // width, advance, runs)
+            return lax.fori_loop(0, (running.sum() + width - 1) // width, advance, runs)
 
-        return lax.while_loop(lambda runs: _awake(runs).any(), play, runs)
+        return lax.while_loop(lambda runs: awake(runs).any(), play, runs)
 
     def _load(self, runs: Run) -> int:
         """How many numbers one run keeps a device busy with."""
@@ -130,7 +133,8 @@ class Race:
             zero + _RUNNING,
         )  # fmt: skip
 
-    def _round(self, run: Run) -> Run:
+    def round(self, run: Run) -> Run:
+        """A few iterations, and the pace at which they gained."""
         end = run.steps + _ROUND
         new = lax.while_loop(lambda r: (r.status == _RUNNING) & (r.steps < end), self._iterate, run)
         return new._replace(pace=new.best_value - run.best_value)
@@ -206,7 +210,7 @@ class Race:
         return jnp.where(self._in_use(shares)[:, None], shares, 1)
 
     def _log_weights(self, shares: Array) -> Array:
-        return self._from_masses((shares * self.rows.weights[None]).sum(1))
+        return self._from_masses(sealed(shares * self.rows.weights[None]).sum(1))
 
     def _from_masses(self, mass: Array) -> Array:
         if self.step.prior:
@@ -263,16 +267,31 @@ class BlockRace(Race):
         return log_weights, Components(model, None, status), self._pack(masses, following), value
 
 
-def _standing(runs: Run) -> Array:
-    return jnp.where(runs.status > Status.MAX_STEPS, -jnp.inf, runs.best_value)
+class Scores(NamedTuple):
+    """As much of several runs as says who goes on, and who has won. It may hold NumPy's arrays."""
+
+    best_value: Array
+    pace: Array
+    status: Array
 
 
-def _awake(runs: Run) -> Array:
-    behind = runs.best_value + _HORIZON * runs.pace < _standing(runs).max()
+def _standing(runs: Run | Scores) -> Array:
+    return namespace(runs.status).where(runs.status > Status.MAX_STEPS, -jnp.inf, runs.best_value)
+
+
+def awake(runs: Run | Scores) -> Array:
+    with np.errstate(
+        invalid="ignore"
+    ):  # before its first round a run has -∞ + ∞, and is not behind
+        behind = runs.best_value + _HORIZON * runs.pace < _standing(runs).max()
     return (runs.status == _RUNNING) & ~behind
 
 
+def leader(runs: Run | Scores) -> Array:
+    """The place of the best of finished runs. One that collapsed wins only if all did."""
+    sound = (runs.status <= Status.MAX_STEPS).any()
+    return namespace(runs.status).where(sound, _standing(runs), runs.best_value).argmax()
+
+
 def winner(runs: Run) -> Run:
-    """The best of finished runs. One that collapsed wins only if all did."""
-    sound = runs.status <= Status.MAX_STEPS
-    return take(runs, jnp.where(sound.any(), _standing(runs), runs.best_value).argmax())
+    return take(runs, leader(runs))

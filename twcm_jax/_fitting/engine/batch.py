@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -75,6 +76,30 @@ def map_batch(
         return jnp.asarray(whole.reshape(shape + whole.shape[1:]))
 
     return jax.tree.map(assemble, *parts)
+
+
+@dataclass(frozen=True)
+class _OnLeaves:
+    """A function of pytrees that takes their leaves. Equal ones share their compiled code."""
+
+    function: Callable[..., Any]
+    structure: Any
+
+    def __call__(self, *leaves: Array) -> Any:
+        return self.function(*jax.tree.unflatten(self.structure, leaves))
+
+
+def map_trees(
+    function: Callable[..., Any],
+    args: Sequence[tuple[Any, int]],
+    shape: Shape,
+    rows: int,
+    brief_below: int = 0,
+) -> Any:
+    """`map_batch` over pytrees, each given with its number of batch axes."""
+    leaves, structure = jax.tree.flatten([tree for tree, _ in args])
+    ranks = [leaf.ndim - batch for tree, batch in args for leaf in jax.tree.leaves(tree)]
+    return map_batch(_OnLeaves(function, structure), leaves, ranks, shape, rows, brief_below)
 
 
 def _gather(arg: Any, lead: Shape, index: tuple[np.ndarray, ...]) -> Any:

@@ -2,16 +2,16 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twcm_jax._core.arrays import is_concrete
+from twcm_jax._core.arrays import is_concrete, namespace
 from twcm_jax._core.status import Status
 from twcm_jax._fitting.engine import screening
 from twcm_jax._fitting.engine.batch import map_batch
@@ -30,29 +30,49 @@ class FitOne:
         estimator = self.estimator
         clean = screening.screen(estimator, data, weights)
         extra = {"total": clean.total} if estimator.smoothed else {}
-        model, value, status, *history = estimator(clean.rows, *shared, **extra)
-        broken = (status == Status.CONVERGED) & ~jnp.isfinite(value)
-        status = jnp.where(broken, int(Status.NOT_FINITE), status)
-        model, value, history = jax.tree.map(
-            lambda a: jnp.where(clean.status > 0, jnp.nan, a),
-            (model, value * clean.total, history[0] * clean.total if history else None),
-        )
-        result = FitResult._new(
-            model=model,
-            log_likelihood=value,
-            num_obs=clean.total,
-            status=jnp.maximum(status, clean.status),
-            history=history,
-            columns=None,
-            _estimator=estimator,
-        )
-        return result, clean.largest_angle
+        return conclude(estimator, clean, *estimator(clean.rows, *shared, **extra))
+
+
+def conclude(
+    estimator: Estimator,
+    clean: screening.Screened,
+    model: Any,
+    value: Array,
+    status: Array,
+    history: Array | None = None,
+) -> tuple[FitResult, Array]:
+    """`FitOne`'s result, from what the estimator gave."""
+    xp = namespace(status)
+    broken = (status == Status.CONVERGED) & ~xp.isfinite(value)
+    status = xp.where(broken, int(Status.NOT_FINITE), status)
+    model, value, history = jax.tree.map(
+        lambda a: xp.where(clean.status > 0, xp.nan, a),
+        (model, value * clean.total, None if history is None else history * clean.total),
+    )
+    result = FitResult._new(
+        model=model,
+        log_likelihood=value,
+        num_obs=clean.total,
+        status=xp.maximum(status, clean.status),
+        history=history,
+        columns=None,
+        _estimator=estimator,
+    )
+    return result, clean.largest_angle
 
 
 def run(
-    estimator: Estimator, inputs: Inputs, *shared: Any, wording: screening.Wording = screening.TABLE
+    estimator: Estimator,
+    inputs: Inputs,
+    *shared: Any,
+    wording: screening.Wording = screening.TABLE,
+    shortcut: Callable[..., tuple[FitResult, Array] | None] | None = None,
 ) -> FitResult:
-    """Fit every data set of `inputs`. Each fit receives all of `shared`, such as a key."""
+    """Fit every data set of `inputs`. Each fit receives all of `shared`, such as a key.
+
+    For one concrete data set, `shortcut(estimator, data, weights, *shared)` is tried first. It
+    gives what `FitOne` would, or None.
+    """
     require_angles(inputs, estimator.families)
     data, weights, names, shape, _ = inputs
     rows, families, num_params = data.shape[-2], estimator.families, estimator.num_params
@@ -70,9 +90,9 @@ def run(
     ranks = [array.ndim for array in shared]
     fitted = inputs if any(ranks) else inputs.padded()
     load = fitted.data.shape[-2] * estimator.copies
-    result, largest = map_batch(
-        FitOne(estimator), (*fitted[:2], *shared), (2, 1, *ranks), shape, load
-    )
+    args = *fitted[:2], *shared
+    found = jax.device_put(shortcut(estimator, *args)) if shortcut and alone else None
+    result, largest = found or map_batch(FitOne(estimator), args, (2, 1, *ranks), shape, load)
     if is_concrete(result):
         if alone and int(result.status) >= Status.CONSTANT_COLUMN:
             explain()

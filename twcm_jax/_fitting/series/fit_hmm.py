@@ -119,7 +119,7 @@ class _HiddenMarkovEM(EM):
     def _race(self, rows: Rows, firsts: Array) -> _Race:
         count = self.num_components
         data = self.measure(rows, count)
-        return _Race(self._m_step(), data, count, self.max_steps, self.tolerance, firsts)
+        return _Race(self.m_step(), data, count, self.max_steps, self.tolerance, firsts)
 
     def _open(self, contest: _Race, key: Array) -> race.Run:
         """Run EM from several random partitions of the rows, dropping those that fall behind."""
