@@ -5,6 +5,7 @@ time of each counts. On a busy machine, read the ratio of CPU times.
 """
 
 import argparse
+import compileall
 import io
 import json
 import os
@@ -165,6 +166,9 @@ def main() -> None:
         alone = options.alone or not export_release(folder / "release")
         if alone and not options.alone:
             print(f"git cannot give commit {RELEASE} here, so this version is timed alone")
+        for source in (ROOT, folder / "release"):
+            # As pip leaves a package, even where Python is set not to keep bytecode.
+            compileall.compile_dir(source / "twcm_jax", quiet=2)
         print(f"sea data: {write_inputs(folder, names)}", flush=True)
         for name in names:
             measure(name, folder, options.repeats, alone=alone)

@@ -6,6 +6,7 @@ sign equally likely. The margins stay exact, and there is no new parameter.
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import jax
@@ -58,8 +59,9 @@ def over_signs(
 
 def log_mean(logs: Array) -> Array:
     """log mean exp, over a short first axis."""
-    top = jax.lax.stop_gradient(logs.max(0))
-    return top + jnp.log(jnp.exp(logs - top[None]).mean(0))
+    # Written out, it joins the loops around it, where a reduction would be a loop of its own.
+    top = jax.lax.stop_gradient(reduce(jnp.maximum, logs))
+    return top + jnp.log(reduce(jnp.add, jnp.exp(logs - top[None])) / len(logs))
 
 
 def log_ratio(

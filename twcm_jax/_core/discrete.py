@@ -14,6 +14,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+# Among more choices than this, comparisons that are repeated in every loop are slow to compile.
+_FEW = 4
+
 
 def encode(index: Array | np.ndarray, count: int, dtype: DTypeLike) -> Array:
     """Choices from 0 to `count` - 1, along a new last axis. NumPy input stays on the host."""
@@ -24,6 +27,8 @@ def encode(index: Array | np.ndarray, count: int, dtype: DTypeLike) -> Array:
 @jax.jit
 def decode(stored: Array) -> Array:
     """The inverse of `encode`. A failed fit's NaN gives 0."""
+    if stored.shape[-1] > _FEW:
+        return abs(stored).argmax(-1).astype(jnp.int32)
     # Comparisons fuse with the formula that reads the choice, where `argmax` would not.
     sizes = [abs(stored[..., i]) for i in range(stored.shape[-1])]
     index, largest = jnp.zeros_like(sizes[0], jnp.int32), sizes[0]

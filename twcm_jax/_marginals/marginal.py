@@ -154,17 +154,20 @@ class Marginal(Parametric):
     def _estimate(cls, x: Array, weights: Array, start: Self | None = None) -> Estimate:
         """The MLE for valid values whose weights sum to 1. A search may begin from `start`."""
         first = (start or cls._start(x, weights))._astype(x.dtype)
-
-        def evaluate(free: Array) -> tuple[Array, ...]:
-            def block(x: Array, w: Array) -> tuple[Array, ...]:
-                return second_order(lambda v: (w * first._with_free(v)._log_prob(x)).sum(), free)
-
-            return sum_blocks(block, x, weights)
-
         found = maximize(
-            evaluate, first._to_free(), escaped=lambda free: first._with_free(free)._escaped()
+            lambda free: first._second_order(free, x, weights),
+            first._to_free(),
+            escaped=lambda free: first._with_free(free)._escaped(),
         )
         return Estimate(first._with_free(found.point), found.status)
+
+    def _second_order(self, free: Array, x: Array, weights: Array) -> tuple[Array, ...]:
+        """`second_order` of the mean log-likelihood, at these free parameters."""
+
+        def block(x: Array, w: Array) -> tuple[Array, ...]:
+            return second_order(lambda v: (w * self._with_free(v)._log_prob(x)).sum(), free)
+
+        return sum_blocks(block, x, weights)
 
     def _as_estimate(self) -> Estimate:
         """Give a status to an estimate that came from a formula or a fixed number of steps."""

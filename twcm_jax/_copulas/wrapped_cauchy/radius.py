@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import k0e
 
 from twcm_jax._numerics.inverse import invert
 from twcm_jax._numerics.precision import by_precision
@@ -43,6 +42,8 @@ _log_i0e.defjvp(lambda kappa, dot: (_log_i0e(*kappa), (mean_cosine(*kappa) - 1) 
 
 def _fixed(s: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """t, and the log of the part of the integrand in s that holds no parameter."""
+    from scipy.special import k0e  # slow to load, and most fits never come here
+
     t = np.exp(s - np.exp(-s))
     return t.astype(dtype), np.log(t * t * k0e(t) * (1 + np.exp(-s))).astype(dtype)
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg import hadamard
 
 from twcm_jax._core.observations import Rows, normalised
 from twcm_jax._fitting.engine.estimator import Families
@@ -75,6 +74,8 @@ def typical(found: Spreads) -> Array:
 
 def pseudo_rows(families: Families, centres: Array, variances: Array) -> list[Array]:
     """The columns of a few rows with this centre and these variances, and no correlation."""
+    from scipy.linalg import hadamard  # slow to load, and most fits never come here
+
     signs = hadamard(2 ** len(families).bit_length())[1:]
     columns = []
     for family, centre, variance, sign in zip(families, centres, variances, signs, strict=False):
