@@ -142,6 +142,9 @@ def test_chunks_blocks_jit_and_vmap_all_agree(monkeypatch):
     monkeypatch.setattr(batch, "working_set", lambda: 1000)
     monkeypatch.setattr(rows, "working_set", lambda: 100)
     others += [fit(data), jax.jit(fit)(data), jax.jit(lambda: fit(data))()]
+    # An accelerator's chunks are queued in turn, where a CPU's go to threads.
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    others.append(fit(data))
     for other in others:
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), whole, other)
     resampled = fit(data[1, 3])  # one data set under many weights

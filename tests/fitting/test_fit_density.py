@@ -100,6 +100,16 @@ def test_nearly_uniform_angles_are_no_worse_than_by_a_von_mises():
     assert model.log_prob(x[400:]).mean() > stats.vonmises.logpdf(x[400:], 0.5).sum(1).mean() - 0.05
 
 
+@pytest.mark.slow
+def test_twelve_correlated_angles():
+    noise = stats.multivariate_normal(cov=0.04 * (0.3 * np.eye(12) + 0.7))
+    offsets = noise.rvs(2600, np.random.default_rng(0))
+    x = np.angle(np.exp(1j * (offsets + np.linspace(-3, 3.1, 12))))
+    result, truth = tw.fit_density(KEY, x[:600]), noise.logpdf(offsets[600:]).mean()
+    assert truth - 0.3 < result.model.log_prob(x[600:]).mean() < truth
+    assert result.held_out["density"] > result.held_out["independent"] + 4
+
+
 def test_stacking_finds_the_likeliest_shares_and_drops_the_useless():
     x = np.random.default_rng(0).normal(np.arange(3000) % 4 == 0, 0.5)
     logs, weights = stats.norm.logpdf(x[None], [[0], [1], [9]], 0.5), np.ones(3000)

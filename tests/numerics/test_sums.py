@@ -34,3 +34,17 @@ def test_the_kato_jones_search_has_the_derivatives_of_the_density():
     for free in RNG.normal(0, 1.5, (20, 4)):
         for found, expected in zip(*both(free), strict=True):
             np.testing.assert_allclose(found, expected, atol=1e-10 * abs(expected).max())
+
+
+def test_the_cardioid_search_has_the_derivatives_of_the_density():
+    x, weights = RNG.vonmises(1, 2, 150), RNG.dirichlet(np.ones(150))
+    family = tw.Cardioid(0.0, 0.2)
+
+    @jax.jit
+    def both(free):
+        plain = second_order(lambda v: weights @ family._with_free(v).log_prob(x), free)
+        return family._second_order(free, x, weights), plain
+
+    for free in RNG.normal(0, 1.5, (20, 2)):
+        for found, expected in zip(*both(free), strict=True):
+            np.testing.assert_allclose(found, expected, atol=1e-10 * abs(expected).max())
