@@ -187,7 +187,8 @@ def test_every_chain_visits_both_mirror_images(priors):
 def test_numpyros_own_sampler_gets_both_mirror_images():
     model = tn.BayesModel(MIRRORED, "wrapped_cauchy")
     kernel = NUTS(model, dense_mass=True, init_strategy=init_to_value(values=model.start))
-    mcmc = MCMC(kernel, num_warmup=300, num_samples=1000, progress_bar=False)
+    # The sign changes slowly: one draw in 15 is effective, so the share's standard error is 0.02.
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=10_000, progress_bar=False)
     with jax.numpy_rank_promotion("allow"):
         samples = jax.jit(lambda key: mcmc.run(key) or mcmc.get_samples())(KEY)
     phi = model.posterior(KEY, samples).copula.phi
