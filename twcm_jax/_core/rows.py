@@ -89,8 +89,8 @@ def fused_sums(terms: Callable[[Any], Any], rows: Any, weights: Array) -> Array:
     return sum_blocks(total, rows, weights)
 
 
-# For terms that are cheap. Later versions of JAX run a single loop one row at a time, which pays
-# only where the terms share costly arithmetic.
+# For terms that are cheap or few. Later versions of JAX run a single loop one row at a time, which
+# pays only where many terms share costly arithmetic.
 light_sums = fused_sums if jax.__version_info__ < (0, 11) else weighted_sums
 
 

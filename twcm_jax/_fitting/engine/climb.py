@@ -13,7 +13,7 @@ from twcm_jax._core.coordinates import Coordinate
 from twcm_jax._core.module import select, take
 from twcm_jax._core.observations import Rows
 from twcm_jax._core.optimize import Solution, first_order, maximize
-from twcm_jax._core.rows import fused_sums, working_set
+from twcm_jax._core.rows import light_sums, working_set
 from twcm_jax._core.status import Status
 from twcm_jax._marginals.marginal import Marginal
 from twcm_jax._models.twcm import TWCM
@@ -57,7 +57,7 @@ def _separate_information(model: TWCM, rows: Rows) -> Array | None:
 
 
 def _by_parts(model: TWCM, free: Array, rows: Rows) -> tuple[Array, Array]:
-    """The weighted log-likelihood and its gradient, with one loop for each marginal's sums.
+    """The weighted log-likelihood and its gradient, with each marginal's sums taken directly.
 
     Reverse mode would write an array for each parameter, and then sum it. Here it serves only the
     copula, whose slopes in its coordinates are then carried into each marginal's parameters.
@@ -73,7 +73,7 @@ def _by_parts(model: TWCM, free: Array, rows: Rows) -> tuple[Array, Array]:
     for i, marginal in enumerate(moved.marginals):
         terms = partial(_marginal_terms, marginal, moved._coordinates[i], moved._origins[i])
         cells = rows.columns[i], rows.weights_of(i), pulls[i]
-        own, *sums = fused_sums(terms, cells, jnp.ones_like(rows.weights))
+        own, *sums = light_sums(terms, cells, jnp.ones_like(rows.weights))
         value += own
         slopes.append(
             zero.marginals[i]._replace(**dict(zip(marginal.parameters, sums, strict=True)))
