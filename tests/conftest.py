@@ -23,3 +23,10 @@ def room_for_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def rank_promotion():
+    """NumPyro's and TFP's own code relies on it."""
+    with jax.numpy_rank_promotion("allow"):
+        yield

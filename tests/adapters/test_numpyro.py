@@ -27,11 +27,7 @@ PAIR = tw.TWCM(COPULA, [tw.WrappedCauchy(np.array([3.0, 0.0]), 0.6), CAUCHY, tw.
 # The angles lie outside [-π, π].
 X = np.array([[6.0, 3.5, 1.0], [-4.0, 0.2, 7.0], [1.0, 13.0, 0.3], [3.2, 3.1, 2.0]])
 
-
-@pytest.fixture(autouse=True)
-def rank_promotion():
-    with jax.numpy_rank_promotion("allow"):  # NumPyro's own code relies on it
-        yield
+pytestmark = pytest.mark.usefixtures("rank_promotion")
 
 
 def test_densities_match_the_paper_and_scipy_for_angles_in_any_range():

@@ -19,11 +19,7 @@ import twcm_jax.numpyro as tn
 KEY = jax.random.key(0)
 COPULA = tw.TWCC.from_phi([0.5, -0.3])
 
-
-@pytest.fixture(autouse=True)
-def rank_promotion():
-    with jax.numpy_rank_promotion("allow"):  # NumPyro's own code relies on it
-        yield
+pytestmark = pytest.mark.usefixtures("rank_promotion")
 
 
 def cylinder(loc, scale):

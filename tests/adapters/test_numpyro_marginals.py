@@ -23,11 +23,7 @@ COPULA = tw.TWCC.from_rho(RHO)
 # The angles lie outside [-π, π].
 X = np.array([[6.0, 3.5, 1.0], [-4.0, 0.2, 7.0], [1.0, 13.0, 0.3], [3.2, 3.1, 2.0]])
 
-
-@pytest.fixture(autouse=True)
-def rank_promotion():
-    with jax.numpy_rank_promotion("allow"):  # NumPyro's own code relies on it
-        yield
+pytestmark = pytest.mark.usefixtures("rank_promotion")
 
 
 class Blend:

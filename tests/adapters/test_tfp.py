@@ -16,18 +16,14 @@ tfp = importlib.import_module("tensorflow_probability.substrates.jax")
 tfd = tfp.distributions
 
 # TFP's uniform sampler asks for the shape of None.
-pytestmark = pytest.mark.filterwarnings("ignore:shape requires ndarray:DeprecationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:shape requires ndarray:DeprecationWarning"),
+    pytest.mark.usefixtures("rank_promotion"),
+]
 
 KEY = jax.random.key(0)
 POINTS = np.array([[1.9, 2.8, 6.2], [2.2, 2.4, 0.1], [1.5, 3.3, 6.0]])
 Z = np.array([[0.5, -0.3], [0.2, 0.8]])
-
-
-@pytest.fixture(autouse=True)
-def rank_promotion():
-    """TFP's own code relies on it."""
-    with jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def cylinder(z=Z[0], loc=3.1, origin=("mean", 0.4, "mean")):

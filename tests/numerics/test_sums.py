@@ -22,29 +22,26 @@ def test_fused_sums_lose_no_row_and_little_to_rounding(size):
     np.testing.assert_allclose(found, exact, rtol=5e-7)
 
 
-def test_the_kato_jones_search_has_the_derivatives_of_the_density():
+def kato_jones_search(free, x, weights):
+    return kato_jones._second_order(kato_jones._unpack, free, unit(x), weights)
+
+
+@pytest.mark.parametrize(
+    ("family", "search"),
+    [
+        (tw.KatoJones(0.0, 0.5, 0.5, 0.0), kato_jones_search),
+        (tw.Cardioid(0.0, 0.2), tw.Cardioid(0.0, 0.2)._second_order),
+    ],
+    ids=["Kato-Jones", "cardioid"],
+)
+def test_a_search_has_the_derivatives_of_the_density(family, search):
     x, weights = RNG.vonmises(1, 2, 150), RNG.dirichlet(np.ones(150))
-    family = tw.KatoJones(0.0, 0.5, 0.5, 0.0)
 
     @jax.jit
     def both(free):
         plain = second_order(lambda v: weights @ family._with_free(v).log_prob(x), free)
-        return kato_jones._second_order(kato_jones._unpack, free, unit(x), weights), plain
+        return search(free, x, weights), plain
 
-    for free in RNG.normal(0, 1.5, (20, 4)):
-        for found, expected in zip(*both(free), strict=True):
-            np.testing.assert_allclose(found, expected, atol=1e-10 * abs(expected).max())
-
-
-def test_the_cardioid_search_has_the_derivatives_of_the_density():
-    x, weights = RNG.vonmises(1, 2, 150), RNG.dirichlet(np.ones(150))
-    family = tw.Cardioid(0.0, 0.2)
-
-    @jax.jit
-    def both(free):
-        plain = second_order(lambda v: weights @ family._with_free(v).log_prob(x), free)
-        return family._second_order(free, x, weights), plain
-
-    for free in RNG.normal(0, 1.5, (20, 2)):
+    for free in RNG.normal(0, 1.5, (20, family._to_free().size)):
         for found, expected in zip(*both(free), strict=True):
             np.testing.assert_allclose(found, expected, atol=1e-10 * abs(expected).max())
